@@ -1,0 +1,195 @@
+"""Starts and stops Apache Kafka and an S3 server on loopback, for tests and for people."""
+
+import argparse
+import base64
+import os
+import random
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+HOST = "127.0.0.1"
+CREDENTIALS = {
+    "AWS_ACCESS_KEY_ID": "local-test",
+    "AWS_SECRET_ACCESS_KEY": "local-test-secret",
+    "AWS_REGION": "us-east-1",
+}
+# SeaweedFS also listens this far above each port that it is given.
+GRPC_DISTANCE = 10_000
+
+
+def free_ports(count: int) -> list[int]:
+    """Picks ports below the ephemeral range, so that no client takes one meanwhile."""
+    ports: list[int] = []
+    with ExitStack() as held:
+        while len(ports) < count:
+            port = random.randrange(12_000, 22_000)
+            with suppress(OSError):
+                for wanted in (port, port + GRPC_DISTANCE):
+                    held.enter_context(socket.socket()).bind((HOST, wanted))
+                ports.append(port)
+    return ports
+
+
+def spawn(home: Path, command: list[str]) -> subprocess.Popen[bytes]:
+    with (home / "log").open("ab") as log:
+        process = subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            env=os.environ | CREDENTIALS,
+            cwd=home,
+            start_new_session=True,
+        )
+    (home / "pid").write_text(str(process.pid))
+    return process
+
+
+def await_port(process: subprocess.Popen[bytes], home: Path, port: int) -> None:
+    deadline = time.monotonic() + 120
+    while process.poll() is None and time.monotonic() < deadline:
+        with suppress(OSError), socket.create_connection((HOST, port), timeout=1):
+            return
+        time.sleep(0.2)
+    sys.exit(f"{home.name} did not start:\n{(home / 'log').read_text()[-3000:]}")
+
+
+def java(*arguments: str) -> list[str]:
+    jars = Path(os.environ["TEST_TOOLS"]) / "kafka" / "*"
+    return ["java", "-Xmx1g", "-XX:+UseSerialGC", "-cp", str(jars), *arguments]
+
+
+def start_broker(home: Path) -> subprocess.Popen[bytes]:
+    return spawn(home, java("kafka.Kafka", str(home / "server.properties")))
+
+
+def format_broker(home: Path, cluster: str, settings: dict[str, object], *options: str) -> None:
+    home.mkdir(parents=True)
+    file = home / "server.properties"
+    file.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+    command = java("kafka.tools.StorageTool", "format", "-t", cluster, "-c", str(file), *options)
+    subprocess.run(command, check=True, capture_output=True)
+
+
+def broker_settings(home: Path, node: int, port: int, controllers: list[int]) -> dict[str, object]:
+    replicas = len(controllers)
+    voters = (f"{number}@{HOST}:{at}" for number, at in enumerate(controllers))
+    return {
+        "process.roles": "broker,controller",
+        "node.id": node,
+        "controller.quorum.voters": ",".join(voters),
+        "controller.listener.names": "CONTROLLER",
+        "listeners": f"PLAINTEXT://{HOST}:{port},CONTROLLER://{HOST}:{controllers[node]}",
+        "advertised.listeners": f"PLAINTEXT://{HOST}:{port}",
+        "log.dirs": home / "data",
+        "auto.create.topics.enable": "false",
+        "group.initial.rebalance.delay.ms": 0,
+        "group.min.session.timeout.ms": 1000,
+        "offsets.topic.num.partitions": 1,
+        "offsets.topic.replication.factor": replicas,
+        "transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000,
+        "transaction.state.log.num.partitions": 1,
+        "transaction.state.log.replication.factor": replicas,
+        "transaction.state.log.min.isr": replicas // 2 + 1,
+    }
+
+
+def cluster_id() -> str:
+    return base64.urlsafe_b64encode(b"\0" + uuid.uuid4().bytes[1:]).decode().rstrip("=")
+
+
+def start_kafka(root: Path, nodes: int) -> str:
+    ports = free_ports(2 * nodes)
+    cluster = cluster_id()
+    homes = [root / f"kafka-{node}" for node in range(nodes)]
+    for node, home in enumerate(homes):
+        format_broker(home, cluster, broker_settings(home, node, ports[node], ports[nodes:]))
+    processes = [start_broker(home) for home in homes]
+    for process, home, port in zip(processes, homes, ports, strict=False):
+        await_port(process, home, port)
+    return ",".join(f"{HOST}:{port}" for port in ports[:nodes])
+
+
+def start_s3(root: Path) -> str:
+    home = root / "s3"
+    home.mkdir(parents=True)
+    master, volume, filer, s3 = free_ports(4)
+    options = f"""-ip={HOST} -ip.bind={HOST} -master.telemetry=false
+        -master.volumeSizeLimitMB=256 -volume.max=1000 -volume.preStopSeconds=0
+        -master.port={master} -volume.port={volume} -filer.port={filer}
+        -s3 -s3.port={s3} -s3.port.iceberg=0 -s3.port.lance=0 -s3.autoCreateBucket=false"""
+    await_port(spawn(home, ["weed", "server", f"-dir={home}", *options.split()]), home, s3)
+    return f"http://{HOST}:{s3}"
+
+
+def up(root: Path, nodes: int) -> None:
+    """Leaves the servers running, with `env` to source and `sealtrail.toml` to pass."""
+    if (root / "env").exists():
+        sys.exit(f"A stack is already up in {root}. Take it down first.")
+    endpoint = start_s3(root)
+    brokers = start_kafka(root, nodes)
+    variables = CREDENTIALS | {"TEST_KAFKA": brokers, "TEST_S3": endpoint}
+    (root / "env").write_text("".join(f"export {k}={v}\n" for k, v in variables.items()))
+    (root / "sealtrail.toml").write_text(f"""[kafka]
+"bootstrap.servers" = "{brokers}"
+
+[archive]
+url = "s3://audit/local"
+endpoint = "{endpoint}"
+lock = "compliance"
+max_age = "5s"
+
+[keys]
+dir = "keys"
+
+[trails.logins]
+profile = "bankid"
+retention = "1d"
+partitions = 4
+""")
+
+
+def stop(home: Path) -> None:
+    """Kills the server of `home`, unless its process id has since gone to another program."""
+    pid = (home / "pid").read_text()
+    shown = subprocess.run(["ps", "-ww", "-o", "args=", "-p", pid], capture_output=True, text=True)
+    if str(home) in shown.stdout:
+        with suppress(ProcessLookupError):
+            os.killpg(int(pid), signal.SIGKILL)
+
+
+def down(root: Path) -> None:
+    homes = [file.parent for file in root.glob("*/pid")]
+    for home in homes:
+        stop(home)
+    if homes:
+        shutil.rmtree(root, ignore_errors=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("action", choices=["up", "down", "stop-broker", "start-broker"])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--nodes", type=int, default=1, help="how many brokers to start")
+    arguments = parser.parse_args()
+    folder = arguments.folder.resolve()
+    match arguments.action:
+        case "up":
+            up(folder, arguments.nodes)
+        case "down":
+            down(folder)
+        case "stop-broker":
+            stop(folder)
+        case "start-broker":
+            start_broker(folder)
+
+
+if __name__ == "__main__":
+    main()
