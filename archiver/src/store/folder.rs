@@ -1,0 +1,173 @@
+//! A folder as a store: synced, read-only files that appear whole or not at all.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+
+use super::{Abilities, Lock, Object, Store, StoreError, Traffic};
+
+/// A store in a local folder.
+pub struct Folder {
+    root: PathBuf,
+    location: String,
+    traffic: Traffic,
+}
+
+fn failed(what: &'static str, path: &Path) -> impl Fn(io::Error) -> StoreError {
+    move |error| {
+        let remedy = match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
+                "free some disk space and run this again"
+            }
+            _ => "check the path and its permissions",
+        };
+        StoreError(format!("cannot {what} {}: {error}; {remedy}", path.display()))
+    }
+}
+
+/// The visible entries of a folder, which need not exist.
+fn entries(folder: &Path) -> Result<Vec<(String, PathBuf)>, StoreError> {
+    let read = || match fs::read_dir(folder) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+        entries => entries?
+            .map(|entry| {
+                entry.map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()))
+            })
+            .collect(),
+    };
+    let mut entries = read().map_err(failed("list", folder))?;
+    entries.retain(|(name, _)| !name.starts_with('.'));
+    Ok(entries)
+}
+
+/// Makes a folder so that it survives a power cut.
+fn make_folder(folder: &Path) -> io::Result<()> {
+    let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else {
+        return Ok(());
+    };
+    make_folder(parent)?;
+    fs::create_dir_all(folder)?;
+    File::open(parent)?.sync_all()
+}
+
+impl Folder {
+    /// The store in this folder.
+    pub fn new(root: &Path) -> Self {
+        let location = root.display().to_string();
+        Self {
+            root: std::path::absolute(root).unwrap_or_else(|_| root.to_owned()),
+            location,
+            traffic: Traffic::default(),
+        }
+    }
+
+    fn walk(
+        &self,
+        folder: &str,
+        prefix: &str,
+        after: &str,
+        found: &mut Vec<Object>,
+    ) -> Result<(), StoreError> {
+        for (name, place) in entries(&self.root.join(folder))? {
+            let path = format!("{folder}{name}");
+            if !path.starts_with(prefix) {
+                continue;
+            }
+            let facts = match place.metadata() {
+                Err(error) if error.kind() == ErrorKind::NotFound => continue,
+                facts => facts.map_err(failed("read", &place))?,
+            };
+            if facts.is_dir() {
+                if path.as_str() >= after || after.starts_with(&path) {
+                    self.walk(&format!("{path}/"), prefix, after, found)?;
+                }
+            } else if path.as_str() > after {
+                found.push(Object { path, size: facts.len(), version: None, strays: Vec::new() });
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Store for Folder {
+    fn location(&self) -> &str {
+        &self.location
+    }
+
+    fn prepare(&self, _locks: bool) -> Result<(), StoreError> {
+        make_folder(&self.root).map_err(failed("make", &self.root))
+    }
+
+    fn abilities(&self) -> Result<Abilities, StoreError> {
+        Ok(Abilities::default())
+    }
+
+    fn create(&self, path: &str, content: Bytes, _lock: Lock) -> Result<(), StoreError> {
+        let path = self.root.join(path);
+        let folder = path.parent().unwrap_or(&self.root);
+        let write = || {
+            make_folder(folder)?;
+            // Its name is hidden and does not end in .parquet, so no reader meets it.
+            let mut file = tempfile::NamedTempFile::new_in(folder)?;
+            file.write_all(&content)?;
+            file.as_file().set_permissions(Permissions::from_mode(0o444))?;
+            file.as_file().sync_all()?;
+            file.persist_noclobber(&path)?;
+            File::open(folder)?.sync_all()
+        };
+        write().map_err(failed("write", &path))
+    }
+
+    fn list(&self, prefix: &str, after: &str) -> Result<Vec<Object>, StoreError> {
+        let mut found = Vec::new();
+        self.walk(
+            &prefix[..prefix.rfind('/').map_or(0, |slash| slash + 1)],
+            prefix,
+            after,
+            &mut found,
+        )?;
+        found.sort_by(|one, other| one.path.cmp(&other.path));
+        Ok(found)
+    }
+
+    fn folders(&self, prefix: &str) -> Result<Vec<String>, StoreError> {
+        let entries = entries(&self.root.join(prefix))?.into_iter();
+        let mut names: Vec<_> =
+            entries.filter(|(_, place)| place.is_dir()).map(|(name, _)| name).collect();
+        names.sort();
+        Ok(names)
+    }
+
+    fn read(&self, object: &Object, range: Range<u64>) -> Result<Bytes, StoreError> {
+        self.traffic.add(&range);
+        let path = self.root.join(&object.path);
+        let mut bytes = vec![0; range.end.saturating_sub(range.start) as usize];
+        File::open(&path)
+            .and_then(|file| file.read_exact_at(&mut bytes, range.start))
+            .map_err(failed("read", &path))?;
+        Ok(bytes.into())
+    }
+
+    fn traffic(&self) -> &Traffic {
+        &self.traffic
+    }
+
+    fn lock(&self, _object: &Object) -> Result<Option<Lock>, StoreError> {
+        Ok(None)
+    }
+
+    fn find(&self, path: &str) -> Result<Option<Object>, StoreError> {
+        let place = self.root.join(path);
+        match place.metadata() {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            facts => {
+                let size = facts.map_err(failed("read", &place))?.len();
+                Ok(Some(Object { path: path.to_owned(), size, version: None, strays: Vec::new() }))
+            }
+        }
+    }
+}

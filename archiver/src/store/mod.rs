@@ -1,0 +1,111 @@
+//! Where segments lie: S3 with Object Lock, or a folder. Every call blocks.
+//!
+//! A lock protects a version and not a key, so an object here is always the first version of its
+//! key. Later versions and delete markers hide nothing; they are only reported.
+
+mod folder;
+mod s3;
+mod s3_client;
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+pub use folder::Folder;
+use jiff::Timestamp;
+pub use s3::S3;
+pub use s3_client::S3Address;
+use sealtrail_schemas::summary::LockMode;
+
+/// A failed call to a store, in words that say what to do.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{0}")]
+pub struct StoreError(pub String);
+
+/// The first version of a key.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Object {
+    /// Its key within the archive.
+    pub path: String,
+    /// Its size in bytes.
+    pub size: u64,
+    /// Its version, in a store that has versions.
+    pub version: Option<String>,
+    /// The key's other versions and delete markers, in words.
+    pub strays: Vec<String>,
+}
+
+/// A retention lock.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Lock {
+    /// Who can lift it.
+    pub mode: LockMode,
+    /// When it ends.
+    pub until: Timestamp,
+}
+
+impl Lock {
+    /// No lock.
+    pub const NONE: Self = Self { mode: LockMode::None, until: Timestamp::UNIX_EPOCH };
+}
+
+/// What a store's bucket or folder is set up to do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Abilities {
+    /// It enforces retention locks.
+    pub locks: bool,
+    /// It keeps, or has kept, old versions.
+    pub versions: bool,
+}
+
+/// A count of reads.
+#[derive(Debug, Default)]
+pub struct Traffic([AtomicU64; 2]);
+
+impl Traffic {
+    fn add(&self, range: &Range<u64>) {
+        self.0[0].fetch_add(1, Ordering::Relaxed);
+        self.0[1].fetch_add(range.end.saturating_sub(range.start), Ordering::Relaxed);
+    }
+
+    /// How many reads there were, and of how many bytes.
+    pub fn get(&self) -> (u64, u64) {
+        (self.0[0].load(Ordering::Relaxed), self.0[1].load(Ordering::Relaxed))
+    }
+}
+
+/// An archive's storage.
+pub trait Store: Send + Sync {
+    /// Its URL or folder, for messages.
+    fn location(&self) -> &str;
+
+    /// Makes the bucket or folder unless it is there.
+    fn prepare(&self, locks: bool) -> Result<(), StoreError>;
+
+    /// What it is set up to do.
+    fn abilities(&self) -> Result<Abilities, StoreError>;
+
+    /// Stores an object durably, unless its key is taken. An error may mean that the key was
+    /// taken, that nothing was stored, or that this very object was.
+    fn create(&self, path: &str, content: Bytes, lock: Lock) -> Result<(), StoreError>;
+
+    /// The objects whose paths start with `prefix` and sort after `after`, in order.
+    fn list(&self, prefix: &str, after: &str) -> Result<Vec<Object>, StoreError>;
+
+    /// The names of the folders directly in `prefix`, which is empty or ends in `/`, in order.
+    fn folders(&self, prefix: &str) -> Result<Vec<String>, StoreError>;
+
+    /// Exactly this range of an object.
+    fn read(&self, object: &Object, range: Range<u64>) -> Result<Bytes, StoreError>;
+
+    /// What [`Store::read`] has fetched.
+    fn traffic(&self) -> &Traffic;
+
+    /// The lock on an object, or `None` from a store that has no such thing.
+    fn lock(&self, object: &Object) -> Result<Option<Lock>, StoreError>;
+
+    /// The object at a path.
+    fn find(&self, path: &str) -> Result<Option<Object>, StoreError> {
+        Ok(self.list(path, "")?.into_iter().find(|object| object.path == path))
+    }
+}

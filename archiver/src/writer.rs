@@ -1,0 +1,304 @@
+//! Cuts one chain's records into signed segments.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use jiff::civil::Date;
+use jiff::{SignedDuration, Timestamp};
+use sealtrail_schemas::merkle::{Frontier, Hash};
+use sealtrail_schemas::names::{Chain, SegmentKey};
+use sealtrail_schemas::note::{Checkpoint, Signer};
+use sealtrail_schemas::record::{self, Kind, Record};
+use sealtrail_schemas::retention::Retention;
+use sealtrail_schemas::summary::{
+    self, CanonicalRange, Counts, FileProgress, Link, LockMode, RawRange, Seal, Summary,
+};
+use sealtrail_schemas::time;
+
+use crate::ArchiveError;
+use crate::segment::Encoder;
+
+const DAY_MICROS: i64 = 86_400_000_000;
+
+/// How a trail's segments are cut and locked.
+#[derive(Debug, Clone)]
+pub struct Policy {
+    /// The trail.
+    pub trail: String,
+    /// The lock on each segment.
+    pub lock: LockMode,
+    /// How long it lasts.
+    pub retention: Retention,
+    /// A segment is sealed this long after its first message was taken in.
+    pub max_age: SignedDuration,
+    /// A segment is sealed once its row groups reach this many bytes.
+    pub max_size: usize,
+}
+
+/// A finished segment, waiting to be stored.
+pub struct Sealed {
+    /// The Parquet file.
+    pub file: Bytes,
+    /// Its summary and hash.
+    pub seal: Seal,
+    /// The earliest `recordedAt` among its rows.
+    pub oldest: Option<Timestamp>,
+    /// Its `system` rows.
+    pub system_rows: Vec<SystemRow>,
+}
+
+/// Something that Sealtrail found or an operator did. It is stored in clear.
+#[derive(Debug, Clone, Default)]
+pub struct SystemRow {
+    /// The record's `type`.
+    pub kind: &'static str,
+    /// Who did it.
+    pub actor: Option<String>,
+    /// The token or pseudonym of the subject that it concerns.
+    pub subject: Option<String>,
+    /// The record's `actionData`.
+    pub data: serde_json::Value,
+}
+
+/// What is known of the segment that is being filled.
+#[derive(Default)]
+struct Open {
+    since: Option<Timestamp>,
+    counts: Counts,
+    time_stamps: Option<(i64, i64)>,
+    recorded: Option<(i64, i64)>,
+    system_rows: Vec<SystemRow>,
+}
+
+fn widen(range: &mut Option<(i64, i64)>, value: i64) {
+    *range =
+        Some(range.map_or((value, value), |(least, most)| (least.min(value), most.max(value))));
+}
+
+/// The open end of a chain. It moves on as if each sealed segment had been stored, so it must be
+/// dropped when one was not.
+pub struct Writer {
+    policy: Arc<Policy>,
+    signer: Signer,
+    key: SegmentKey,
+    /// The first microsecond after `key.date`.
+    day_end: i64,
+    previous: Option<Link>,
+    tree_before: Frontier,
+    tree: Frontier,
+    totals: Counts,
+    latest_time_stamp: Option<i64>,
+    encoder: Encoder,
+    open: Open,
+    outbox: VecDeque<Sealed>,
+    pub(crate) raw: RawRange,
+    pub(crate) canonical: CanonicalRange,
+    /// How many partitions the trail is known to have.
+    pub partitions: u32,
+    /// The progress of the files that this segment has items of.
+    pub files: BTreeMap<String, FileProgress>,
+}
+
+fn day_end(date: Date) -> i64 {
+    date.duration_since(jiff::civil::date(1970, 1, 1)).as_micros() as i64 + DAY_MICROS
+}
+
+impl Writer {
+    /// Opens the segment after `head`, or the first of the chain.
+    pub fn new(policy: Arc<Policy>, signer: Signer, chain: Chain, head: Option<&Seal>) -> Self {
+        let key = SegmentKey::first(chain);
+        let mut writer = Self {
+            policy,
+            signer,
+            key,
+            day_end: day_end(key.date),
+            previous: None,
+            tree_before: Frontier::default(),
+            tree: Frontier::default(),
+            totals: Counts::default(),
+            latest_time_stamp: None,
+            encoder: Encoder::default(),
+            open: Open::default(),
+            outbox: VecDeque::new(),
+            raw: RawRange::default(),
+            canonical: CanonicalRange::default(),
+            partitions: 0,
+            files: BTreeMap::new(),
+        };
+        head.into_iter().for_each(|head| writer.go_on_from(head));
+        writer
+    }
+
+    fn go_on_from(&mut self, seal: &Seal) {
+        let summary = &seal.summary;
+        (self.key, self.day_end) = (summary.next, day_end(summary.next.date));
+        self.previous = Some(seal.link());
+        (self.tree_before, self.tree) = (summary.tree.clone(), summary.tree.clone());
+        (self.totals, self.latest_time_stamp) = (summary.totals, summary.latest_time_stamp);
+        self.raw = RawRange { from: summary.raw.to, gaps: Vec::new(), ..summary.raw.clone() };
+        self.canonical = CanonicalRange { from: summary.canonical.to, ..summary.canonical.clone() };
+        self.partitions = summary.partitions;
+    }
+
+    /// Signs with this key from now on.
+    pub fn set_signer(&mut self, signer: Signer) {
+        self.signer = signer;
+    }
+
+    /// Seals the open segment if it is full, or if a row recorded at this time may not lie under
+    /// its date. Call this before changing anything for that row.
+    #[inline]
+    pub fn make_room(&mut self, recorded_at: i64, now: Timestamp) -> Result<(), ArchiveError> {
+        if recorded_at >= self.day_end || self.encoder.encoded() >= self.policy.max_size {
+            return self.seal_for(time::timestamp(recorded_at), now);
+        }
+        // A limit below the size of a row group would otherwise never be noticed.
+        if self.encoder.unencoded() >= self.policy.max_size {
+            self.encoder.end_row_group()?;
+        }
+        Ok(())
+    }
+
+    /// Adds a record, for which room has been made.
+    pub fn append(
+        &mut self,
+        record: &Record<'_>,
+        leaf: Hash,
+        now: Timestamp,
+    ) -> Result<(), ArchiveError> {
+        self.encoder.push(record)?;
+        self.tree.push(leaf);
+        widen(&mut self.open.time_stamps, record.time_stamp);
+        widen(&mut self.open.recorded, record.recorded_at);
+        let (archived, rejected) = (record.kind == Kind::Event, record.kind == Kind::Rejected);
+        self.count(
+            Counts { archived: archived.into(), rejected: rejected.into(), ..Counts::default() },
+            now,
+        );
+        Ok(())
+    }
+
+    /// Adds messages that left no record.
+    #[inline]
+    pub fn count(&mut self, counts: Counts, now: Timestamp) {
+        self.open.counts += counts;
+        self.open.since.get_or_insert(now);
+    }
+
+    /// Adds a `system` row.
+    pub fn note(&mut self, row: SystemRow, now: Timestamp) -> Result<(), ArchiveError> {
+        self.make_room(now.as_microsecond(), now)?;
+        let origin = self.key.chain.to_string();
+        let id = format!("{origin}-{}", self.tree.size());
+        let record = Record {
+            id: &id,
+            kind: Kind::System,
+            time_stamp: now.as_microsecond(),
+            recorded_at: now.as_microsecond(),
+            correlation_id: &id,
+            event_type: Some(row.kind),
+            actor: row.actor.as_deref(),
+            subject: row.subject.as_deref(),
+            agent_id: "{}",
+            action_data: &row.data.to_string(),
+            origin: &origin,
+            position: self.tree.size() as i64,
+            ..Record::default()
+        };
+        self.append(&record, record::leaf_hash(&record.to_body()), now)?;
+        self.open.system_rows.push(row);
+        Ok(())
+    }
+
+    /// Whether the open segment is old enough to seal, or its day is over.
+    pub fn is_due(&self, now: Timestamp) -> bool {
+        let aged =
+            self.open.since.is_some_and(|since| now.duration_since(since) >= self.policy.max_age);
+        aged || now.as_microsecond() >= self.day_end
+    }
+
+    /// Whether the open segment accounts for anything.
+    pub fn has_content(&self) -> bool {
+        self.open.since.is_some()
+    }
+
+    /// The earliest `recordedAt` in the open segment.
+    pub fn oldest(&self) -> Option<Timestamp> {
+        self.open.recorded.map(|(oldest, _)| time::timestamp(oldest))
+    }
+
+    /// The memory that the open segment holds.
+    pub fn memory(&self) -> usize {
+        self.encoder.memory()
+    }
+
+    /// Frees memory by compressing the open rows, or by sealing where that would gain little.
+    pub fn shrink(&mut self, now: Timestamp) -> Result<(), ArchiveError> {
+        if self.encoder.memory() > 2 * self.encoder.encoded() {
+            return Ok(self.encoder.end_row_group()?);
+        }
+        self.seal(now)
+    }
+
+    /// Seals the open segment, even an empty one.
+    pub fn seal(&mut self, now: Timestamp) -> Result<(), ArchiveError> {
+        self.seal_for(now, now)
+    }
+
+    /// `coming` is when the row that waits for the next segment was recorded.
+    fn seal_for(&mut self, coming: Timestamp, now: Timestamp) -> Result<(), ArchiveError> {
+        let (oldest, open) = (self.oldest(), std::mem::take(&mut self.open));
+        let Policy { trail, lock, retention, .. } = &*self.policy;
+        self.totals += open.counts;
+        if self.key.chain == Chain::Import {
+            self.raw.to = self.totals.total();
+        }
+        let date = self.key.date.max(time::day(coming.max(now)));
+        let origin = self.key.chain.origin(trail);
+        let summary = Summary {
+            trail: trail.clone(),
+            key: self.key,
+            previous: self.previous,
+            next: SegmentKey { sequence: self.key.sequence + 1, date, ..self.key },
+            sealed_at: now,
+            lock: *lock,
+            retain_until: retention
+                .until(open.recorded.map_or(now, |(_, newest)| time::timestamp(newest))),
+            partitions: self.partitions,
+            raw: self.raw.clone(),
+            canonical: self.canonical.clone(),
+            files: std::mem::take(&mut self.files),
+            counts: open.counts,
+            totals: self.totals,
+            time_stamps: open.time_stamps,
+            latest_time_stamp: self
+                .latest_time_stamp
+                .max(open.time_stamps.map(|(_, latest)| latest)),
+            tree_before: self.tree_before.clone(),
+            tree: self.tree.clone(),
+            checkpoint: Checkpoint { origin, size: self.tree.size(), root: self.tree.root() }
+                .sign(&self.signer),
+            signer: self.signer.public(),
+            vouchers: self.signer.vouchers().to_vec(),
+        };
+        let footer =
+            summary.footer_value().map_err(|error| ArchiveError::Encoding(error.to_string()))?;
+        let mut file = self.encoder.finish(footer)?;
+        let seal = Seal { hash: summary::sign(&mut file, &self.signer)?, summary };
+        self.go_on_from(&seal);
+        self.outbox.push_back(Sealed {
+            file: file.into(),
+            seal,
+            oldest,
+            system_rows: open.system_rows,
+        });
+        Ok(())
+    }
+
+    /// The next segment to store. They must be stored in this order.
+    #[inline]
+    pub fn take_sealed(&mut self) -> Option<Sealed> {
+        self.outbox.pop_front()
+    }
+}

@@ -1,0 +1,263 @@
+//! One message to one record.
+
+use std::fmt::Write;
+
+use sealtrail_keys::{Digest, Digester, KeyError, Keyring, Pseudonymizer, Sealer};
+use sealtrail_schemas::json::{Parser, Value};
+use sealtrail_schemas::limits;
+use sealtrail_schemas::merkle::Hash;
+use sealtrail_schemas::profile::{
+    Column, NoKeys, Profile, Pseudonyms, Reading, Rejection, Verdict,
+};
+use sealtrail_schemas::raw::{Raw, trace_id};
+use sealtrail_schemas::record::{Kind, Record, WHOLE};
+use sealtrail_schemas::summary::Counts;
+
+use crate::Window;
+
+/// A data key is replaced after an hour, or after this many values.
+const DATA_KEY_MICROS: i64 = 3_600_000_000;
+const DATA_KEY_USES: u64 = 1 << 27;
+
+/// The keys with which one process assembles one trail for a while.
+pub struct TrailKeys {
+    pseudonyms: Pseudonymizer,
+    digester: Digester,
+    sealer: Sealer,
+    drawn_at: i64,
+}
+
+impl TrailKeys {
+    /// Draws a fresh data key.
+    pub fn draw(keyring: &Keyring, trail: &str, now: i64) -> Result<Self, KeyError> {
+        Ok(Self {
+            pseudonyms: Pseudonymizer::newest(keyring, trail)?,
+            digester: Digester::new(keyring, trail)?,
+            sealer: Sealer::new(keyring, trail)?,
+            drawn_at: now,
+        })
+    }
+
+    /// Whether the data key is due to be replaced.
+    pub fn is_worn(&self, now: i64) -> bool {
+        now - self.drawn_at >= DATA_KEY_MICROS || self.sealer.uses() >= DATA_KEY_USES
+    }
+
+    /// The digest of an event's compact JSON text.
+    pub fn digest(&self, content: &[u8]) -> Digest {
+        self.digester.digest(content)
+    }
+}
+
+/// A raw message, and where and when it was met.
+#[derive(Clone, Copy, Default)]
+pub struct Input<'a> {
+    /// Avro or JSON, or anything else.
+    pub message: &'a [u8],
+    /// The length and hash of the whole, if `message` is only the start of something oversized.
+    pub whole: Option<(u64, Hash)>,
+    /// Its `traceparent` header.
+    pub traceparent: Option<&'a str>,
+    /// The partition or file that it came from.
+    pub origin: &'a str,
+    /// Its place there.
+    pub position: i64,
+    /// Its digest, if the record must hold one whether or not the event has an id.
+    pub digest: Option<Digest>,
+    /// The time, in UTC microseconds.
+    pub now: i64,
+}
+
+/// What became of a message.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Outcome {
+    /// It is an event record.
+    Archived,
+    /// It is a rejected record.
+    Rejected(Rejection),
+    /// A selection left it out.
+    Filtered,
+    /// The window holds its id and content.
+    Duplicate,
+}
+
+impl Outcome {
+    /// Adds one to its count.
+    pub fn count(&self, counts: &mut Counts) {
+        *match self {
+            Self::Archived => &mut counts.archived,
+            Self::Rejected(_) => &mut counts.rejected,
+            Self::Filtered => &mut counts.filtered,
+            Self::Duplicate => &mut counts.duplicate,
+        } += 1;
+    }
+}
+
+/// The buffers that messages are assembled in, one after another.
+#[derive(Default)]
+pub struct Assembler {
+    parser: Parser,
+    reading: Reading,
+    made_id: String,
+    sealed: Vec<u8>,
+    sealed_ends: Vec<usize>,
+}
+
+/// Reads a message as its profile says. `None` means that it is filtered.
+fn read<'a>(
+    profile: &Profile,
+    message: &'a [u8],
+    pseudonyms: &dyn Pseudonyms,
+    parser: &'a mut Parser,
+    reading: &mut Reading,
+) -> Result<Option<(Raw<'a>, Value<'a>)>, Rejection> {
+    let raw = Raw::decode(message)
+        .map_err(|error| Rejection::new("malformed", format!("this is {error}")))?;
+    if raw.fields.len() > limits::EVENT_BYTES {
+        return Err(Rejection::too_large());
+    }
+    if [raw.id, raw.replay_of].into_iter().flatten().any(|id| id.len() > limits::COLUMN_BYTES) {
+        return Err(Rejection::long_id());
+    }
+    let event = parser.parse(raw.fields)?;
+    Ok((profile.read(event, pseudonyms, reading)? == Verdict::Keep).then_some((raw, event)))
+}
+
+/// Judges a message without keys, leaving what the profile made of it in `reading`.
+pub fn check(profile: &Profile, message: &[u8], reading: &mut Reading) -> Outcome {
+    match read(profile, message, &NoKeys, &mut Parser::default(), reading) {
+        Ok(Some(_)) => Outcome::Archived,
+        Ok(None) => Outcome::Filtered,
+        Err(rejection) => Outcome::Rejected(rejection),
+    }
+}
+
+impl Assembler {
+    /// Whether the profile found an id in the event that was last archived.
+    pub fn had_own_id(&self) -> bool {
+        self.reading.column(Column::Id).is_some()
+    }
+
+    /// Decides a message's fate. If that is a record, its Avro body is appended to `out`.
+    pub fn assemble(
+        &mut self,
+        profile: &Profile,
+        keys: &mut TrailKeys,
+        window: &mut Window,
+        input: &Input<'_>,
+        out: &mut Vec<u8>,
+    ) -> Outcome {
+        let Self { parser, reading, made_id, sealed, sealed_ends } = self;
+        let verdict = match input.whole {
+            Some(_) => Err(Rejection::too_large()),
+            None => read(profile, input.message, &keys.pseudonyms, parser, reading),
+        };
+        let (raw, event) = match verdict {
+            Ok(Some(accepted)) => accepted,
+            Ok(None) => return Outcome::Filtered,
+            Err(rejection) => {
+                reject(profile, &mut keys.sealer, input, &rejection, out);
+                return Outcome::Rejected(rejection);
+            }
+        };
+
+        let own_id = reading.column(Column::Id).or(raw.id);
+        let digest = input.digest.or_else(|| own_id.map(|_| keys.digest(event.raw().as_bytes())));
+        if own_id.zip(digest).is_some_and(|(id, digest)| !window.insert(id, digest)) {
+            return Outcome::Duplicate;
+        }
+        let id = own_id.unwrap_or_else(|| position_id(input, made_id));
+
+        sealed.clear();
+        sealed_ends.clear();
+        for (path, value) in reading.parts.secrets() {
+            keys.sealer.seal(id, path, value.as_bytes(), sealed);
+            sealed_ends.push(sealed.len());
+        }
+        let values = sealed_ends
+            .iter()
+            .scan(0, |start, &end| Some(&sealed[std::mem::replace(start, end)..end]));
+        let secure: Vec<_> = reading.parts.secrets().map(|(path, _)| path).zip(values).collect();
+
+        let in_event = || event.get("traceparent")?.raw().strip_prefix('"')?.strip_suffix('"');
+        let traced = || raw.traceparent.or(input.traceparent).or_else(in_event).and_then(trace_id);
+        Record {
+            id,
+            kind: Kind::Event,
+            time_stamp: reading.time_stamp,
+            recorded_at: input.now,
+            correlation_id: reading.column(Column::CorrelationId).or_else(traced).unwrap_or(id),
+            event_type: reading.column(Column::Type),
+            action: reading.column(Column::Action),
+            outcome: reading.column(Column::Outcome),
+            source: reading.column(Column::Source),
+            resource: reading.column(Column::Resource),
+            actor: reading.column(Column::Actor),
+            subject: reading.column(Column::Subject),
+            agent_id: &reading.parts.agent_id,
+            action_data: &reading.parts.action_data,
+            envelope: reading.parts.envelope(),
+            key_ref: (!secure.is_empty()).then(|| keys.sealer.key_ref()),
+            secure,
+            profile: profile.reference(),
+            origin: input.origin,
+            position: input.position,
+            digest: digest.as_ref().map(Digest::as_slice),
+            replay_of: raw.replay_of,
+        }
+        .encode(out);
+        Outcome::Archived
+    }
+}
+
+fn position_id<'a>(input: &Input<'_>, buffer: &'a mut String) -> &'a str {
+    buffer.clear();
+    buffer.push_str(input.origin);
+    let _ = write!(buffer, "-{}", input.position);
+    buffer
+}
+
+/// Writes a rejected record. Nothing from the message shows, as no part of it can be trusted to
+/// be what the profile takes it for.
+fn reject(
+    profile: &Profile,
+    sealer: &mut Sealer,
+    input: &Input<'_>,
+    rejection: &Rejection,
+    out: &mut Vec<u8>,
+) {
+    let (mut id, mut sealed) = (String::new(), Vec::new());
+    let id = position_id(input, &mut id);
+    let length = input.message.len();
+    let content = Raw::decode(input.message).map_or(length, |raw| raw.fields.len());
+    let oversized = content > limits::EVENT_BYTES || length > limits::RECORD_BYTES;
+    let whole =
+        input.whole.or_else(|| oversized.then(|| (length as u64, Hash::of(&[input.message]))));
+
+    let mut data = serde_json::json!({ "reason": rejection.reason });
+    let mut kept = input.message;
+    if let Some((length, hash)) = whole {
+        data["length"] = length.into();
+        data["sha256"] = hex::encode(hash.0).into();
+        kept = &kept[..kept.len().min(limits::OVERSIZED_HEAD_BYTES)];
+    }
+    sealer.seal(id, WHOLE, kept, &mut sealed);
+    Record {
+        id,
+        kind: Kind::Rejected,
+        time_stamp: input.now,
+        recorded_at: input.now,
+        correlation_id: id,
+        event_type: Some(rejection.code),
+        agent_id: "{}",
+        action_data: &data.to_string(),
+        secure: vec![(WHOLE, &sealed)],
+        key_ref: Some(sealer.key_ref()),
+        profile: profile.reference(),
+        origin: input.origin,
+        position: input.position,
+        digest: input.digest.as_ref().map(Digest::as_slice),
+        ..Record::default()
+    }
+    .encode(out);
+}

@@ -1,0 +1,17 @@
+//! Turns raw events into canonical records, exactly once.
+//!
+//! [`Assembler`] and [`Partition`] are the core: they take the time and their keys as arguments
+//! and do no I/O. [`run`] is the Kafka loop around them. Bad input becomes a rejected record and
+//! never an error; a failing dependency is an error and never a rejection.
+//!
+//! This crate's Rust interface is internal to the workspace.
+
+mod assemble;
+mod kafka;
+mod partition;
+mod window;
+
+pub use assemble::{Assembler, Input, Outcome, TrailKeys, check};
+pub use kafka::{Trail, run};
+pub use partition::Partition;
+pub use window::Window;

@@ -1,0 +1,165 @@
+//! One raw partition's state, and the canonical messages that account for its offsets.
+//!
+//! The state is a function of the canonical partition. Whenever it is in doubt, it is thrown
+//! away and read back from there, which is why Kafka's group offsets are never needed.
+
+use sealtrail_keys::{MacError, MacKeys};
+use sealtrail_schemas::canonical::{Canonical, Coverage, Fate, TopicId};
+use sealtrail_schemas::profile::Profile;
+use sealtrail_schemas::record::Record;
+use sealtrail_schemas::summary::Counts;
+
+use crate::{Assembler, Input, Outcome, TrailKeys, Window};
+
+/// Offsets and duplicate window of one partition, with the output that is not yet committed.
+pub struct Partition {
+    number: u32,
+    topic: TopicId,
+    origin: String,
+    /// The first raw offset that no message accounts for.
+    next: u64,
+    flowing: bool,
+    window: Window,
+    /// Neighbouring messages that left no record, not yet written out.
+    run: Option<Coverage>,
+    record: Vec<u8>,
+    output: Output,
+}
+
+/// Canonical messages, and the fates that they state.
+#[derive(Default)]
+pub struct Output {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+    /// How many raw messages met each fate.
+    pub counts: Counts,
+}
+
+impl Output {
+    /// The messages, in order.
+    pub fn messages(&self) -> impl Iterator<Item = &[u8]> {
+        self.ends
+            .iter()
+            .scan(0, |start, &end| Some(&self.bytes[std::mem::replace(start, end)..end]))
+    }
+
+    fn push(&mut self, macs: &MacKeys, partition: u32, coverage: Coverage, record: Option<&[u8]>) {
+        let start = self.bytes.len();
+        coverage.encode(&mut self.bytes);
+        let tag = macs.tag(partition, &self.bytes[start..], record);
+        self.bytes.extend_from_slice(record.unwrap_or_default());
+        self.bytes.extend_from_slice(&tag);
+        self.ends.push(self.bytes.len());
+    }
+}
+
+impl Partition {
+    /// A partition of which nothing has been assembled.
+    pub fn new(number: u32, topic: TopicId, window: u32) -> Self {
+        Self {
+            number,
+            topic,
+            origin: format!("{}-{number}", hex::encode(&topic.0[..8])),
+            next: 0,
+            flowing: false,
+            window: Window::new(window),
+            run: None,
+            record: Vec::new(),
+            output: Output::default(),
+        }
+    }
+
+    /// The raw offset to read next.
+    pub fn next(&self) -> u64 {
+        self.next
+    }
+
+    /// Whether it has assembled a message. Until then, its consumer's position may still be one
+    /// from before it was restored.
+    pub fn is_flowing(&self) -> bool {
+        self.flowing
+    }
+
+    /// Takes in a committed canonical message, and says whether it held a record. Give them
+    /// oldest first. One that is not authentic counts for nothing.
+    pub fn recall(&mut self, macs: &MacKeys, message: &[u8]) -> Result<bool, MacError> {
+        let Ok(message) = Canonical::decode(message) else {
+            return Ok(false);
+        };
+        match macs.check(self.number, &message) {
+            Err(MacError::Forged) => return Ok(false),
+            checked => checked?,
+        };
+        if message.coverage.topic == self.topic {
+            self.next = self.next.max(message.coverage.to);
+        }
+        let record = message.record.and_then(|body| Record::decode(body).ok());
+        Ok(record.map(|record| self.window.recall(&record)).is_some())
+    }
+
+    /// Goes on from the oldest raw message that Kafka still has. If that passes over unread
+    /// offsets, the next message starts beyond them, and the archiver records the gap.
+    pub fn start_within(&mut self, oldest: u64) {
+        self.next = self.next.max(oldest);
+    }
+
+    /// States how far the partition has been read. Offsets below `position` held no messages.
+    pub fn heartbeat(&mut self, macs: &MacKeys, position: u64) {
+        self.end_run(macs);
+        let coverage = self.cover(position.max(self.next), 0, Fate::Filtered);
+        self.output.push(macs, self.number, coverage, None);
+    }
+
+    /// Assembles the raw message at `input.position`. One that is already covered is passed over.
+    pub fn assemble(
+        &mut self,
+        assembler: &mut Assembler,
+        profile: &Profile,
+        keys: &mut TrailKeys,
+        macs: &MacKeys,
+        input: Input<'_>,
+    ) {
+        let offset = input.position.unsigned_abs();
+        if offset < self.next {
+            return;
+        }
+        self.flowing = true;
+        self.record.clear();
+        let input = Input { origin: &self.origin, ..input };
+        let outcome = assembler.assemble(profile, keys, &mut self.window, &input, &mut self.record);
+        outcome.count(&mut self.output.counts);
+        let fate = match outcome {
+            Outcome::Archived | Outcome::Rejected(_) => Fate::Recorded,
+            Outcome::Filtered => Fate::Filtered,
+            Outcome::Duplicate => Fate::Duplicate,
+        };
+        if let Some(run) = self.run.as_mut().filter(|run| run.fate == fate && run.to == offset) {
+            (run.to, run.count, self.next) = (offset + 1, run.count + 1, offset + 1);
+            return;
+        }
+        self.end_run(macs);
+        let coverage = self.cover(offset + 1, 1, fate);
+        match fate {
+            Fate::Recorded => self.output.push(macs, self.number, coverage, Some(&self.record)),
+            _ => self.run = Some(coverage),
+        }
+    }
+
+    fn cover(&mut self, to: u64, count: u64, fate: Fate) -> Coverage {
+        Coverage { topic: self.topic, from: std::mem::replace(&mut self.next, to), to, count, fate }
+    }
+
+    fn end_run(&mut self, macs: &MacKeys) {
+        if let Some(run) = self.run.take() {
+            self.output.push(macs, self.number, run, None);
+        }
+    }
+
+    /// Hands over what is to be committed, if there is anything. Should that commit fail or end
+    /// in doubt, this partition must be dropped.
+    pub fn take_output(&mut self, macs: &MacKeys) -> Option<Output> {
+        self.end_run(macs);
+        self.record.shrink_to(4096);
+        (!self.output.ends.is_empty()).then(|| std::mem::take(&mut self.output))
+    }
+}

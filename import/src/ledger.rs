@@ -1,0 +1,162 @@
+//! What the import chain already holds of each file.
+//!
+//! A file is known by its first good event, not by its name. Each imported record carries a
+//! keyed digest of its text, so the items that are missing can be told from those that are not,
+//! even after lines were mended, removed or added.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use sealtrail_archiver::ArchiveError;
+use sealtrail_archiver::chain::{StoredSegment, open_segment};
+use sealtrail_archiver::segment::Leaf;
+use sealtrail_archiver::store::Store;
+use sealtrail_assembler::Window;
+use sealtrail_keys::Digest;
+use sealtrail_schemas::note::Trust;
+use sealtrail_schemas::summary::{FileProgress, Seal};
+
+/// The `origin` of the records of the file whose first good event has this digest.
+pub(crate) fn origin(first: Digest) -> String {
+    format!("f{}", hex::encode(first))
+}
+
+/// The archived items of one file, each of which can be matched once.
+#[derive(Default)]
+pub(crate) struct Archived {
+    /// Sorted.
+    digests: Vec<Digest>,
+    /// For the first of each run of equal digests, how many of the run have been matched.
+    matched: Vec<u32>,
+}
+
+impl Archived {
+    /// Whether an item with this digest is archived and not matched yet.
+    pub fn take(&mut self, digest: Digest) -> bool {
+        let first = self.digests.partition_point(|&other| other < digest);
+        let Some(matched) = self.matched.get_mut(first) else {
+            return false;
+        };
+        let found = self.digests.get(first + *matched as usize) == Some(&digest);
+        *matched += u32::from(found);
+        found
+    }
+}
+
+pub(crate) struct Ledger {
+    /// Newest first.
+    segments: Vec<Arc<StoredSegment>>,
+    /// Each file's latest progress, and the segments that hold its items.
+    files: HashMap<String, (FileProgress, Vec<usize>)>,
+    scanned: HashSet<usize>,
+    /// What scanning those segments found.
+    digests: HashMap<String, Vec<Digest>>,
+    everything: Option<Vec<Digest>>,
+}
+
+impl Ledger {
+    /// Walks back from the chain's head.
+    pub fn read(
+        store: &Arc<dyn Store>,
+        trust: &Trust,
+        head: Option<&Seal>,
+    ) -> Result<Self, ArchiveError> {
+        let (mut segments, mut files) = (Vec::new(), HashMap::<_, (_, Vec<_>)>::new());
+        let mut path = head.map(|head| head.summary.key.path(&head.summary.trail));
+        // Segments that have expired end the walk.
+        while let Some(object) = path.map(|path| store.find(&path)).transpose()?.flatten() {
+            let segment = open_segment(store, object, trust)?;
+            let summary = &segment.seal.summary;
+            for (origin, progress) in &summary.files {
+                files
+                    .entry(origin.clone())
+                    .or_insert((*progress, Vec::new()))
+                    .1
+                    .push(segments.len());
+            }
+            path = summary.previous.map(|link| link.key.path(&summary.trail));
+            segments.push(Arc::new(segment));
+        }
+        Ok(Self {
+            segments,
+            files,
+            scanned: HashSet::new(),
+            digests: HashMap::new(),
+            everything: None,
+        })
+    }
+
+    pub fn progress(&self, origin: &str) -> Option<FileProgress> {
+        self.files.get(origin).map(|(progress, _)| *progress)
+    }
+
+    /// Hands over the archived items of a file.
+    pub fn take_archived(&mut self, origin: &str) -> Result<Archived, ArchiveError> {
+        let holders = self.files.get(origin).map_or(&[][..], |(_, holders)| holders);
+        // A segment can hold thousands of small files, so it is scanned once for all of them.
+        for &holder in holders.iter().filter(|&&holder| self.scanned.insert(holder)) {
+            each_digest(&self.segments[holder], Leaf::Origin, |origin, digest| {
+                match self.digests.get_mut(origin) {
+                    Some(digests) => digests.push(digest),
+                    None => drop(self.digests.insert(origin.to_owned(), vec![digest])),
+                }
+            })?;
+        }
+        let mut digests = self.digests.remove(origin).unwrap_or_default();
+        digests.sort_unstable();
+        Ok(Archived { matched: vec![0; digests.len()], digests })
+    }
+
+    /// Whether any file gave an event with this digest. The first call reads the whole chain's digests.
+    pub fn holds_event(&mut self, digest: Digest) -> Result<bool, ArchiveError> {
+        if self.everything.is_none() {
+            let mut digests = Vec::new();
+            for segment in &self.segments {
+                each_digest(segment, Leaf::Kind, |kind, digest| {
+                    digests.extend((kind == "event").then_some(digest))
+                })?;
+            }
+            digests.sort_unstable();
+            self.everything = Some(digests);
+        }
+        Ok(self.everything.as_ref().is_some_and(|digests| digests.binary_search(&digest).is_ok()))
+    }
+
+    /// The duplicate window as the last import left it.
+    pub fn window(&self, size: u32) -> Result<Window, ArchiveError> {
+        let (mut window, mut rows) = (Window::new(size), 0);
+        let recent = self.segments.iter().take_while(|segment| {
+            let wanted = rows < u64::from(size);
+            rows += segment.seal.summary.rows();
+            wanted
+        });
+        for segment in recent.collect::<Vec<_>>().into_iter().rev() {
+            each_digest(segment, Leaf::Id, |id, digest| _ = window.insert(id, digest))?;
+        }
+        Ok(window)
+    }
+}
+
+/// Gives `visit` each row's text in one column, with the row's digest.
+fn each_digest(
+    segment: &StoredSegment,
+    leaf: Leaf,
+    mut visit: impl FnMut(&str, Digest),
+) -> Result<(), ArchiveError> {
+    let StoredSegment { footer, source, object, .. } = segment;
+    let mut scan_group = |group| {
+        let mut digests = Vec::new();
+        footer.scan(source, group, Leaf::Digest, |_, digest| {
+            digests.push(digest.and_then(|bytes| Digest::try_from(bytes).ok()))
+        })?;
+        footer.scan(source, group, leaf, |row, text| {
+            if let Some((text, digest)) =
+                text.and_then(|text| str::from_utf8(text).ok()).zip(digests[row])
+            {
+                visit(text, digest);
+            }
+        })
+    };
+    (0..footer.groups())
+        .try_for_each(|group| scan_group(group).map_err(|error| error.at(&object.path)))
+}

@@ -1,0 +1,230 @@
+//! The keyring: a flat folder of numbered key files, as a Kubernetes Secret can hold.
+//!
+//! Keys are only ever added. The highest number of each kind is the one in use.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use sealtrail_schemas::note::{PublicKey, Signer, Trust, Voucher};
+use zeroize::Zeroizing;
+
+use crate::KeyError;
+use crate::secret::Secret;
+
+/// A kind of secret key.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum KeyKind {
+    /// Wraps data keys.
+    Master,
+    /// Signs segments.
+    Signing,
+    /// Authenticates canonical messages.
+    Mac,
+    /// Makes pseudonyms.
+    Pseudonym,
+}
+
+impl KeyKind {
+    /// Every kind.
+    pub const ALL: [Self; 4] = [Self::Master, Self::Signing, Self::Mac, Self::Pseudonym];
+
+    /// The start of its files' names.
+    pub fn name(self) -> &'static str {
+        ["master", "signing", "mac", "pseudonym"][self as usize]
+    }
+}
+
+/// The public half of a signing key, and its predecessor's signature on it.
+#[derive(Clone, PartialEq)]
+struct Public {
+    key: PublicKey,
+    voucher: Option<String>,
+}
+
+/// The keys in a folder at one moment. A role's folder holds only some of them.
+#[derive(Clone, PartialEq)]
+pub struct Keyring {
+    dir: PathBuf,
+    secrets: BTreeMap<(KeyKind, u16), Secret>,
+    publics: BTreeMap<u16, Public>,
+}
+
+pub(crate) fn io_error(path: &Path) -> impl Fn(io::Error) -> KeyError {
+    move |error| KeyError::Io { path: path.to_owned(), error }
+}
+
+impl Keyring {
+    /// Reads a folder. One that does not exist is an empty keyring.
+    pub fn load(dir: &Path) -> Result<Self, KeyError> {
+        let mut keyring =
+            Self { dir: dir.to_owned(), secrets: BTreeMap::new(), publics: BTreeMap::new() };
+        let entries = match fs::read_dir(dir) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(keyring),
+            entries => entries.map_err(io_error(dir))?,
+        };
+        for entry in entries {
+            keyring.read_file(&entry.map_err(io_error(dir))?.path())?;
+        }
+        Ok(keyring)
+    }
+
+    fn read_file(&mut self, path: &Path) -> Result<(), KeyError> {
+        let parse_name = || {
+            let (kind, number) = path.file_stem()?.to_str()?.split_once('-')?;
+            let kind = KeyKind::ALL.into_iter().find(|known| known.name() == kind)?;
+            Some((kind, number.parse().ok()?, path.extension()?.to_str()?))
+        };
+        let Some((kind, number, extension @ ("key" | "pub"))) = parse_name() else {
+            return Ok(());
+        };
+        let text = Zeroizing::new(fs::read_to_string(path).map_err(io_error(path))?);
+        let damaged = || KeyError::Damaged(path.to_owned());
+        let mut lines = text.split_whitespace();
+        let first = lines.next().ok_or_else(damaged)?;
+        if extension == "pub" {
+            let key = first.parse().map_err(|_| damaged())?;
+            self.publics.insert(number, Public { key, voucher: lines.next().map(str::to_owned) });
+        } else {
+            let bytes = Zeroizing::new(BASE64_STANDARD.decode(first).map_err(|_| damaged())?);
+            self.secrets.insert((kind, number), Secret::from_slice(&bytes).ok_or_else(damaged)?);
+        }
+        Ok(())
+    }
+
+    /// Its folder.
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    /// Whether a keyring was ever completed here. Its first public key is written last.
+    pub fn exists(&self) -> bool {
+        !self.publics.is_empty()
+    }
+
+    /// Makes a new keyring, or finishes one whose making was cut short. The caller must know
+    /// that no archive depends on keys that were here before.
+    pub fn create(dir: &Path) -> Result<Self, KeyError> {
+        for kind in KeyKind::ALL {
+            write_secret(dir, kind, 1, &Secret::random()?)?;
+        }
+        let key =
+            Signer::new(&Self::load(dir)?.numbered(KeyKind::Signing, 1)?.0, Vec::new()).public();
+        write_public(dir, 1, &Public { key, voucher: None })?;
+        Self::load(dir)
+    }
+
+    /// The keys of a kind, oldest first.
+    pub(crate) fn all(&self, kind: KeyKind) -> impl DoubleEndedIterator<Item = (u16, &Secret)> {
+        self.secrets
+            .range((kind, 0)..=(kind, u16::MAX))
+            .map(|(&(_, number), secret)| (number, secret))
+    }
+
+    pub(crate) fn newest(&self, kind: KeyKind) -> Result<(u16, &Secret), KeyError> {
+        self.all(kind).next_back().ok_or_else(|| self.missing(format!("{} key", kind.name())))
+    }
+
+    pub(crate) fn numbered(&self, kind: KeyKind, number: u16) -> Result<&Secret, KeyError> {
+        self.secrets
+            .get(&(kind, number))
+            .ok_or_else(|| self.missing(format!("{}-{number}.key", kind.name())))
+    }
+
+    fn missing(&self, what: String) -> KeyError {
+        KeyError::Missing { dir: self.dir.clone(), what }
+    }
+
+    /// Fails unless it can wrap data keys.
+    pub fn require_master(&self) -> Result<(), KeyError> {
+        self.newest(KeyKind::Master).map(drop)
+    }
+
+    /// The newest signing key, with the vouchers that lead to it from the first.
+    pub fn signer(&self) -> Result<Signer, KeyError> {
+        let (&number, public) =
+            self.publics.last_key_value().ok_or_else(|| self.missing("signing key".into()))?;
+        let pairs = self.publics.values().zip(self.publics.values().skip(1));
+        let vouchers = pairs.filter_map(|(by, next)| {
+            Some(Voucher { by: by.key, key: next.key, signature: next.voucher.clone()? })
+        });
+        let signer = Signer::new(&self.numbered(KeyKind::Signing, number)?.0, vouchers.collect());
+        if signer.public() != public.key {
+            return Err(KeyError::Damaged(self.dir.join(format!("signing-{number}.key"))));
+        }
+        Ok(signer)
+    }
+
+    /// Every public key in the folder.
+    pub fn trust(&self) -> Result<Trust, KeyError> {
+        if !self.exists() {
+            return Err(self.missing("public key (signing-1.pub)".into()));
+        }
+        Ok(Trust(self.publics.values().map(|public| public.key).collect()))
+    }
+}
+
+fn write_secret(dir: &Path, kind: KeyKind, number: u16, secret: &Secret) -> Result<(), KeyError> {
+    let text = Zeroizing::new(BASE64_STANDARD.encode(secret.0.as_slice()));
+    write_new(dir, &format!("{}-{number}.key", kind.name()), &[&text])
+}
+
+fn write_public(dir: &Path, number: u16, public: &Public) -> Result<(), KeyError> {
+    let key = public.key.to_string();
+    let lines: Vec<&str> =
+        [Some(key.as_str()), public.voucher.as_deref()].into_iter().flatten().collect();
+    write_new(dir, &format!("signing-{number}.pub"), &lines)
+}
+
+/// Writes an owner-only file whole and durably. A file of that name is left as it is.
+fn write_new(dir: &Path, name: &str, lines: &[&str]) -> Result<(), KeyError> {
+    let path = dir.join(name);
+    let write = || {
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+        let mut file = tempfile::NamedTempFile::new_in(dir)?;
+        lines.iter().try_for_each(|line| writeln!(file, "{line}"))?;
+        file.as_file().sync_all()?;
+        match file.persist_noclobber(&path) {
+            Err(refused) if refused.error.kind() != io::ErrorKind::AlreadyExists => {
+                Err(refused.error)
+            }
+            _ => fs::File::open(dir)?.sync_all(),
+        }
+    };
+    write().map_err(io_error(&path))
+}
+
+/// A keyring that follows its folder, so that keys can be added while a service runs.
+pub struct LiveKeyring(Mutex<Arc<Keyring>>);
+
+impl LiveKeyring {
+    /// Starts from a loaded keyring.
+    pub fn new(keyring: Keyring) -> Self {
+        Self(Mutex::new(Arc::new(keyring)))
+    }
+
+    /// The keys as last read. The same `Arc` comes back until they change.
+    pub fn current(&self) -> Arc<Keyring> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Reads the folder again. A key that has gone from it is an error, and changes nothing.
+    pub fn refresh(&self) -> Result<Arc<Keyring>, KeyError> {
+        let mut current = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let read = Keyring::load(&current.dir)?;
+        if read != **current {
+            // A role's folder holds only the newest signing key.
+            for &(kind, number) in
+                current.secrets.keys().filter(|(kind, _)| *kind != KeyKind::Signing)
+            {
+                read.numbered(kind, number)?;
+            }
+            *current = Arc::new(read);
+        }
+        Ok(current.clone())
+    }
+}

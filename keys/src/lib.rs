@@ -1,0 +1,50 @@
+//! Sealtrail's secrets: the keyring, field sealing, pseudonyms and message MACs.
+//!
+//! No type here prints a key, and key bytes are wiped when they are dropped. A data key seals
+//! only in the process that drew it, which is why a counter is a safe nonce.
+//!
+//! This crate's Rust interface is internal to the workspace.
+
+mod keyring;
+mod mac;
+mod master;
+mod pseudonym;
+mod sealing;
+mod secret;
+
+use std::path::PathBuf;
+
+pub use keyring::{KeyKind, Keyring, LiveKeyring};
+pub use mac::{MacError, MacKeys};
+pub use pseudonym::{Digest, Digester, Pseudonymizer};
+pub use sealing::{Opener, Sealer};
+
+/// Why keys could not be had or used.
+#[derive(Debug, thiserror::Error)]
+pub enum KeyError {
+    /// The keyring lacks a key that this job needs.
+    #[error("{} has no {what}; restore it from your backup, or run `sealtrail init` if this is a new archive", .dir.display())]
+    Missing {
+        /// The keyring's folder.
+        dir: PathBuf,
+        /// Which key.
+        what: String,
+    },
+    /// A key file is not what its name says.
+    #[error("{} is not a valid key file; restore it from your backup", .0.display())]
+    Damaged(PathBuf),
+    /// A key file or folder could not be read or written.
+    #[error("cannot use {}: {error}; check the path and its permissions", .path.display())]
+    Io {
+        /// The file or folder.
+        path: PathBuf,
+        /// The system's error.
+        error: std::io::Error,
+    },
+    /// Something that keys depend on did not answer. Trying again may help.
+    #[error("{0}")]
+    Unreachable(String),
+    /// A sealed value or wrapped key did not open.
+    #[error("a sealed value does not open: it was altered, or these are another archive's keys")]
+    DoesNotOpen,
+}

@@ -1,0 +1,33 @@
+//! Wrapping data keys under a master key. The result is a record's `keyRef`.
+
+use aes_gcm::aead::{Aead, Payload};
+use zeroize::Zeroizing;
+
+use crate::secret::{Secret, fill_random};
+use crate::{KeyError, KeyKind, Keyring};
+
+/// The first byte of a key that a master key from the keyring wraps.
+const KEYRING: u8 = 1;
+
+pub(crate) fn wrap(keyring: &Keyring, trail: &str, key: &Secret) -> Result<Vec<u8>, KeyError> {
+    let (number, master) = keyring.newest(KeyKind::Master)?;
+    let mut nonce = [0; 12];
+    fill_random(&mut nonce)?;
+    let payload = Payload { msg: &*key.0, aad: trail.as_bytes() };
+    let wrapped =
+        master.cipher().encrypt(&nonce.into(), payload).map_err(|_| KeyError::DoesNotOpen)?;
+    Ok([&[KEYRING][..], &number.to_be_bytes(), &nonce, &wrapped].concat())
+}
+
+pub(crate) fn unwrap(keyring: &Keyring, trail: &str, key_ref: &[u8]) -> Result<Secret, KeyError> {
+    let [KEYRING, high, low, rest @ ..] = key_ref else {
+        return Err(KeyError::DoesNotOpen);
+    };
+    let master = keyring.numbered(KeyKind::Master, u16::from_be_bytes([*high, *low]))?;
+    let open = || {
+        let (nonce, wrapped) = rest.split_first_chunk::<12>()?;
+        let payload = Payload { msg: wrapped, aad: trail.as_bytes() };
+        Secret::from_slice(&Zeroizing::new(master.cipher().decrypt(nonce.into(), payload).ok()?))
+    };
+    open().ok_or(KeyError::DoesNotOpen)
+}

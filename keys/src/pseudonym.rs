@@ -1,0 +1,71 @@
+//! Keyed hashes of values: pseudonyms, and the content digests that find duplicates.
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use sealtrail_schemas::profile::Pseudonyms;
+
+use crate::secret::{Prf, Secret, apply};
+use crate::{KeyError, KeyKind, Keyring};
+
+/// Makes a trail's pseudonyms. The same value has another pseudonym in every other trail.
+pub struct Pseudonymizer(Prf);
+
+impl Pseudonymizer {
+    fn from_key(key: &Secret, trail: &str) -> Self {
+        Self(key.derive("pseudonym", trail).prf())
+    }
+
+    /// Whether a text has the form of a pseudonym.
+    pub fn is_pseudonym(text: &str) -> bool {
+        text.strip_prefix("p_").is_some_and(|rest| {
+            BASE64_URL_SAFE_NO_PAD.decode(rest).is_ok_and(|bytes| bytes.len() == 16)
+        })
+    }
+
+    /// The one for new records.
+    pub fn newest(keyring: &Keyring, trail: &str) -> Result<Self, KeyError> {
+        Ok(Self::from_key(keyring.newest(KeyKind::Pseudonym)?.1, trail))
+    }
+
+    /// The pseudonym of a value under every key that the trail has had, oldest first.
+    pub fn every_pseudonym(
+        keyring: &Keyring,
+        trail: &str,
+        value: &str,
+    ) -> Result<Vec<String>, KeyError> {
+        // A key that is missing would silently hide the records made with it.
+        let numbers = 1..=keyring.newest(KeyKind::Pseudonym)?.0;
+        let under = |number| {
+            let mut pseudonym = String::new();
+            Self::from_key(keyring.numbered(KeyKind::Pseudonym, number)?, trail)
+                .write(value, &mut pseudonym);
+            Ok(pseudonym)
+        };
+        numbers.map(under).collect()
+    }
+}
+
+impl Pseudonyms for Pseudonymizer {
+    fn write(&self, value: &str, out: &mut String) {
+        out.push_str("p_");
+        BASE64_URL_SAFE_NO_PAD.encode_string(&apply(&self.0, &[value.as_bytes()])[..16], out);
+    }
+}
+
+/// A keyed hash of an event's content.
+pub type Digest = [u8; 8];
+
+/// Makes a trail's content digests. They come from the first pseudonym key, so that turning
+/// keys over does not make a repeat look new.
+pub struct Digester(Prf);
+
+impl Digester {
+    /// The one for this trail.
+    pub fn new(keyring: &Keyring, trail: &str) -> Result<Self, KeyError> {
+        Ok(Self(keyring.numbered(KeyKind::Pseudonym, 1)?.derive("digest", trail).prf()))
+    }
+
+    /// The digest of an event's compact JSON text.
+    pub fn digest(&self, content: &[u8]) -> Digest {
+        apply(&self.0, &[content]).as_chunks().0[0]
+    }
+}

@@ -1,0 +1,51 @@
+//! 256 secret bits, and the keys derived from them.
+
+use aes_gcm::Aes256Gcm;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+use zeroize::Zeroizing;
+
+use crate::KeyError;
+
+pub(crate) type Prf = Hmac<Sha256>;
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct Secret(pub Zeroizing<[u8; 32]>);
+
+impl Secret {
+    pub fn random() -> Result<Self, KeyError> {
+        let mut secret = Self(Zeroizing::default());
+        fill_random(&mut *secret.0)?;
+        Ok(secret)
+    }
+
+    pub fn from_slice(bytes: &[u8]) -> Option<Self> {
+        bytes.try_into().ok().map(Zeroizing::new).map(Self)
+    }
+
+    /// HMAC-SHA-256 under this secret.
+    pub fn prf(&self) -> Prf {
+        // HMAC pads a short key with zeros, and this constructor cannot fail.
+        let mut block = Zeroizing::new([0; 64]);
+        block[..32].copy_from_slice(&*self.0);
+        Prf::new((&*block).into())
+    }
+
+    /// The key for one purpose in one context, such as a trail.
+    pub fn derive(&self, purpose: &str, context: impl AsRef<[u8]>) -> Self {
+        Self(Zeroizing::new(apply(&self.prf(), &[purpose.as_bytes(), &[0], context.as_ref()])))
+    }
+
+    pub fn cipher(&self) -> Aes256Gcm {
+        Aes256Gcm::new((&*self.0).into())
+    }
+}
+
+pub(crate) fn apply(prf: &Prf, parts: &[&[u8]]) -> [u8; 32] {
+    parts.iter().fold(prf.clone(), Mac::chain_update).finalize().into_bytes().into()
+}
+
+pub(crate) fn fill_random(bytes: &mut [u8]) -> Result<(), KeyError> {
+    getrandom::fill(bytes)
+        .map_err(|error| KeyError::Unreachable(format!("the system gave no random bytes: {error}")))
+}

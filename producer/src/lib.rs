@@ -1,0 +1,29 @@
+//! Publishes audit events to a Sealtrail trail.
+//!
+//! ```no_run
+//! use sealtrail_producer::{Event, Producer};
+//!
+//! # async fn example() -> Result<(), sealtrail_producer::Error> {
+//! let producer = Producer::builder("127.0.0.1:9092", "payments").build()?;
+//! let event = Event::builder("transfer")
+//!     .agent("id", "teller-7")
+//!     .data("amount", 250)
+//!     .secure("account", "XX00 0000 0000")
+//!     .build()?;
+//! producer.emit_confirmed(&event).await?;
+//! # Ok(()) }
+//! ```
+//!
+//! Every event has an id, so sending one again is safe: the assembler counts the repeat as a
+//! duplicate. No event is dropped without an error to the caller, and no error or `Debug` output
+//! holds a value from an event.
+
+mod confirmation;
+mod error;
+mod event;
+mod kafka;
+
+pub use confirmation::Confirmation;
+pub use error::Error;
+pub use event::{Event, EventBuilder};
+pub use kafka::{Producer, ProducerBuilder};

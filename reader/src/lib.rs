@@ -1,0 +1,17 @@
+//! Reads an archive: verifies it, searches it, and shows what it holds.
+//!
+//! Verifying needs only public keys. A search trusts a segment's signed summary and reads the
+//! rest by range, unverified; [`verify`] is what checks every byte. Nothing is decrypted except
+//! through a [`Revealer`].
+//!
+//! This crate's Rust interface is internal to the workspace.
+
+mod archive;
+pub mod output;
+mod parallel;
+pub mod query;
+pub mod verify;
+mod view;
+
+pub use archive::Archive;
+pub use view::{Revealer, View};

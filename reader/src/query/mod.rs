@@ -1,0 +1,149 @@
+//! Searches: which segments and row groups can match, then their rows in time order.
+
+mod filter;
+mod merge;
+mod plan;
+
+use std::sync::Arc;
+
+pub use filter::{Filter, Search};
+use sealtrail_archiver::ArchiveError;
+use sealtrail_schemas::Malformed;
+use sealtrail_schemas::names::Chain;
+use sealtrail_schemas::record::Record;
+
+use self::merge::Merge;
+use self::plan::Group;
+use crate::{Archive, parallel};
+
+/// A row's place in a timeline. No two rows share one, so it also serves to page by.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    /// Its `timeStamp`.
+    pub time: i64,
+    /// Its trail.
+    pub trail: Arc<str>,
+    /// Its chain.
+    pub chain: Chain,
+    /// Its leaf in that chain's tree.
+    pub index: u64,
+}
+
+/// A record that was found.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Row {
+    /// Where it stands.
+    pub place: Place,
+    /// Its Avro body.
+    pub body: Vec<u8>,
+}
+
+impl Row {
+    /// Its record.
+    pub fn record(&self) -> Result<Record<'_>, Malformed> {
+        Record::decode(&self.body)
+    }
+}
+
+/// The direction of a timeline.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum Order {
+    /// From the past to the present.
+    #[default]
+    OldestFirst,
+    /// From the present to the past.
+    NewestFirst,
+}
+
+impl Order {
+    /// Compares as this direction does.
+    pub fn compare<T: Ord>(self, one: &T, other: &T) -> std::cmp::Ordering {
+        match self {
+            Self::OldestFirst => one.cmp(other),
+            Self::NewestFirst => other.cmp(one),
+        }
+    }
+}
+
+/// How much of the archive a search had to look at.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Stats {
+    /// The segments whose footers it consulted.
+    pub segments: usize,
+    /// Their size.
+    pub bytes: u64,
+    /// Their row groups.
+    pub groups: usize,
+    /// The row groups that statistics and Bloom filters could not rule out.
+    pub candidates: usize,
+    /// How many of those have been read.
+    pub read: usize,
+}
+
+/// The rows that match, in time order. Memory stays bounded however their times are shuffled.
+pub struct Rows {
+    order: Order,
+    /// Row groups not yet read, the next one last.
+    waiting: Vec<Group>,
+    merge: Merge,
+    /// How many row groups to read at once. It grows, so that a short page stays cheap.
+    stride: usize,
+    /// What has been looked at so far.
+    pub stats: Stats,
+    /// Objects that were passed over because they are not sound segments.
+    pub damaged: Vec<ArchiveError>,
+}
+
+impl Archive {
+    /// Starts a search of one or more trails, as one timeline.
+    pub fn search(&self, searches: Vec<Search>, order: Order) -> Result<Rows, ArchiveError> {
+        let (mut waiting, mut stats, mut damaged) = (Vec::new(), Stats::default(), Vec::new());
+        for search in searches {
+            waiting.extend(plan::plan(self, Arc::new(search), &mut stats, &mut damaged)?);
+        }
+        waiting.sort_by(|one, other| order.compare(&other.start(order), &one.start(order)));
+        stats.candidates = waiting.len();
+        Ok(Rows { order, waiting, merge: Merge::new(order), stride: 1, stats, damaged })
+    }
+}
+
+/// Sets a damaged object aside, so that one piece of junk in a locked bucket does not block every search.
+fn unless_damaged<T>(
+    result: Result<T, ArchiveError>,
+) -> Result<Result<T, ArchiveError>, ArchiveError> {
+    match result {
+        Err(error) if !matches!(error, ArchiveError::Damaged { .. }) => Err(error),
+        result => Ok(result),
+    }
+}
+
+impl Rows {
+    /// Reads row groups until none that is left can hold a row before the merge's next one.
+    fn read_ahead(&mut self) -> Result<(), ArchiveError> {
+        let order = self.order;
+        let may_precede = |group: &Group, merge: &Merge| {
+            merge.next_time().is_none_or(|time| order.compare(&group.start(order), &time).is_le())
+        };
+        while self.waiting.last().is_some_and(|group| may_precede(group, &self.merge)) {
+            let groups = self.waiting.split_off(self.waiting.len().saturating_sub(self.stride));
+            self.stride = (2 * self.stride).min(parallel::cores().max(4));
+            self.stats.read += groups.len();
+            for read in parallel::map(&groups, groups.len(), |group| unless_damaged(group.read()))?
+            {
+                match read {
+                    Ok(rows) => self.merge.add(rows)?,
+                    Err(damage) => self.damaged.push(damage),
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Iterator for Rows {
+    type Item = Result<Row, ArchiveError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.read_ahead().and_then(|()| self.merge.pop()).transpose()
+    }
+}

@@ -1,0 +1,113 @@
+//! What can only be checked between segments: that none is missing, and that each goes on from
+//! where the one before it ended.
+
+use jiff::{SignedDuration, Timestamp};
+use sealtrail_schemas::names::{Chain, SegmentKey};
+use sealtrail_schemas::summary::{Seal, Summary};
+use sealtrail_schemas::time;
+
+use super::Report;
+
+/// How long after midnight an idle chain may take to seal the day's empty segment.
+const GRACE: SignedDuration = SignedDuration::from_hours(6);
+
+/// A walk along a chain's keys, in order.
+pub(super) struct Walk<'a> {
+    trail: &'a str,
+    chain: Chain,
+    /// The sequence number that should come next.
+    expected: u64,
+    last_good: Option<Seal>,
+}
+
+impl<'a> Walk<'a> {
+    pub fn new(trail: &'a str, chain: Chain, start: Option<Seal>) -> Self {
+        let expected = start.as_ref().map_or(0, |start| start.summary.key.sequence + 1);
+        Self { trail, chain, expected, last_good: start }
+    }
+
+    /// Takes the next key, with its summary unless that is not authentic.
+    pub fn step(&mut self, key: SegmentKey, seal: Option<Seal>, report: &mut Report) {
+        // A forgery has been reported already. Only in the expected place does it stand for a segment.
+        let Some(seal) = seal else {
+            self.expected += u64::from(key.sequence == self.expected);
+            return;
+        };
+        let path = key.path(self.trail);
+        if key.sequence > self.expected {
+            self.report_missing(&seal.summary, report);
+        }
+        match &self.last_good {
+            Some(last) if last.summary.key.sequence == key.sequence => {
+                report.problem(
+                    path,
+                    format!("it has the same place in the chain as {}", last.summary.key),
+                );
+                return;
+            }
+            Some(last) if last.summary.key.sequence + 1 == key.sequence => {
+                broken_links(last, &seal.summary)
+                    .for_each(|problem| report.problem(&path, problem));
+            }
+            _ if key.sequence == 0 && !opens_a_chain(&seal.summary) => {
+                report.problem(path, "it does not start from nothing")
+            }
+            _ => {}
+        }
+        (self.expected, self.last_good) = (key.sequence + 1, Some(seal));
+    }
+
+    fn report_missing(&self, after: &Summary, report: &mut Report) {
+        let before = self.last_good.as_ref().map(|last| &last.summary);
+        let first = before.map_or(SegmentKey::first(self.chain), |before| before.next);
+        let last = after.previous.map_or(first, |link| link.key);
+        let count = after.key.sequence - self.expected;
+        let (first, extent) = match count {
+            1 => (last, "it is missing".to_owned()),
+            _ => (first, format!("{count} segments are missing, up to {last}")),
+        };
+        let rows =
+            after.tree_before.size().saturating_sub(before.map_or(0, |before| before.tree.size()));
+        let offsets = format!("{}..{}", before.map_or(0, |before| before.raw.to), after.raw.from);
+        report.problem(
+            first.path(self.trail),
+            format!("{extent} ({rows} rows, raw offsets {offsets})"),
+        );
+    }
+
+    /// Checks that a partition's chain reaches the present, and gives its last good segment.
+    pub fn finish(self, as_of: Timestamp, report: &mut Report) -> Option<Seal> {
+        let next = self.last_good.as_ref()?.summary.next;
+        let today = time::day(as_of.checked_sub(GRACE).unwrap_or(as_of));
+        if matches!(self.chain, Chain::Partition(_)) && next.date < today {
+            let text = "it is missing, and a running archiver would have written it by now: the chain's tail \
+                        has been cut off, or no archiver runs (for a closed trail or a copy, pass --as-of)";
+            report.problem(next.path(self.trail), text);
+        }
+        self.last_good
+    }
+}
+
+fn opens_a_chain(summary: &Summary) -> bool {
+    summary.previous.is_none()
+        && summary.tree_before.size() == 0
+        && summary.raw.from == 0
+        && summary.totals == summary.counts
+}
+
+fn broken_links(last: &Seal, next: &Summary) -> impl Iterator<Item = &'static str> {
+    let before = &last.summary;
+    let mut totals = before.totals;
+    totals += next.counts;
+    let raw_start = if next.raw.topic == before.raw.topic { before.raw.to } else { 0 };
+    let checks = [
+        (
+            next.previous == Some(last.link()) && before.next == next.key,
+            "it does not follow the segment before it",
+        ),
+        (next.tree_before == before.tree, "its Merkle tree does not extend the one before it"),
+        (next.raw.from == raw_start, "its raw offsets do not start where those before it end"),
+        (next.totals == totals, "its totals do not add up"),
+    ];
+    checks.into_iter().filter(|(holds, _)| !holds).map(|(_, problem)| problem)
+}

@@ -1,0 +1,109 @@
+//! The message on a canonical topic (`avro/canonical.avsc`): a statement, under a MAC, of what
+//! became of a range of raw offsets.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Malformed, avro};
+
+const HEADER: avro::Header = avro::header(0x20E9_23AC_181E_1C43);
+
+/// Kafka's id of a topic. A topic that is deleted and made again gets a new one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default, Serialize, Deserialize)]
+pub struct TopicId(#[serde(with = "hex")] pub [u8; 16]);
+
+impl fmt::Display for TopicId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+/// What became of a raw message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fate {
+    /// It became a record, of an event or of a rejection.
+    Recorded,
+    /// A selection left it out.
+    Filtered,
+    /// The same id and content had been recorded already.
+    Duplicate,
+}
+
+/// The raw offsets that a canonical message accounts for.
+///
+/// The messages are the last `count` offsets of `from..to`, and any offsets before them were
+/// transaction markers. So two overlapping statements can be told apart to the message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Coverage {
+    /// The raw topic.
+    pub topic: TopicId,
+    /// Where the previous statement ended.
+    pub from: u64,
+    /// The first offset that is not covered.
+    pub to: u64,
+    /// How many messages met this fate: 1 for a record, and 0 in a heartbeat.
+    pub count: u64,
+    /// Their fate.
+    pub fate: Fate,
+}
+
+impl Coverage {
+    /// Appends the message up to its record. The record's body and the [`Tag`] follow.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(&HEADER);
+        out.extend_from_slice(&self.topic.0);
+        for number in [self.from, self.to, self.count, self.fate as u64] {
+            avro::long(out, number as i64);
+        }
+        avro::long(out, (self.fate == Fate::Recorded).into());
+    }
+}
+
+/// The end of every canonical message: eight bytes that name a MAC key, then the MAC.
+pub type Tag = [u8; 24];
+
+/// A canonical message, taken apart but not yet authenticated.
+#[derive(Debug, Clone, Copy)]
+pub struct Canonical<'a> {
+    /// The offsets that it accounts for.
+    pub coverage: Coverage,
+    /// The bytes before the record, which the MAC covers.
+    pub head: &'a [u8],
+    /// The Avro body of its record.
+    pub record: Option<&'a [u8]>,
+    /// Its key id and MAC.
+    pub tag: &'a Tag,
+}
+
+impl<'a> Canonical<'a> {
+    /// Takes a message apart without reading its record.
+    pub fn decode(message: &'a [u8]) -> Result<Self, Malformed> {
+        Self::read(message).ok_or(Malformed("canonical message"))
+    }
+
+    fn read(message: &'a [u8]) -> Option<Self> {
+        let (signed, tag) = message.split_last_chunk()?;
+        let mut reader = avro::Reader(signed.strip_prefix(&HEADER)?);
+        let coverage = Coverage {
+            topic: TopicId(reader.fixed()?),
+            from: reader.unsigned()?,
+            to: reader.unsigned()?,
+            count: reader.unsigned()?,
+            fate: match reader.long()? {
+                0 => Fate::Recorded,
+                1 => Fate::Filtered,
+                2 => Fate::Duplicate,
+                _ => return None,
+            },
+        };
+        let record = reader.optional(|reader| Some(reader.0))?;
+        let consistent = coverage.count <= coverage.to.checked_sub(coverage.from)?
+            && match coverage.fate {
+                Fate::Recorded => record.is_some() && coverage.count == 1,
+                _ => record.is_none() && reader.0.is_empty(),
+            };
+        let head = &signed[..signed.len() - reader.0.len()];
+        consistent.then_some(Self { coverage, head, record, tag })
+    }
+}

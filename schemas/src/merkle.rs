@@ -1,0 +1,199 @@
+//! The RFC 6962 Merkle tree of a chain.
+//!
+//! A [`Frontier`] is all that a writer keeps. With the frontier before a segment and that
+//! segment's leaves, [`prove`] builds a proof without reading any other segment.
+
+use std::fmt;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::Malformed;
+
+/// A SHA-256 hash, written as padded base64.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Hash(pub [u8; 32]);
+
+impl Hash {
+    /// The SHA-256 of the parts, joined.
+    pub fn of(parts: &[&[u8]]) -> Self {
+        Self(parts.iter().fold(Sha256::new(), Sha256::chain_update).finalize().into())
+    }
+}
+
+impl fmt::Display for Hash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&BASE64_STANDARD.encode(self.0))
+    }
+}
+
+impl fmt::Debug for Hash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::str::FromStr for Hash {
+    type Err = Malformed;
+
+    fn from_str(text: &str) -> Result<Self, Malformed> {
+        crate::note::from_base64(text).map(Self).ok_or(Malformed("hash"))
+    }
+}
+
+/// The leaf hash of the entry that these parts make up.
+pub fn leaf(parts: &[&[u8]]) -> Hash {
+    Hash(parts.iter().fold(Sha256::new_with_prefix([0]), Sha256::chain_update).finalize().into())
+}
+
+fn node(left: &Hash, right: &Hash) -> Hash {
+    let mut input = [1; 65];
+    input[1..33].copy_from_slice(&left.0);
+    input[33..].copy_from_slice(&right.0);
+    Hash(Sha256::digest(input).into())
+}
+
+/// The roots of a tree's complete subtrees, largest first: one for each set bit of its size.
+#[derive(Debug, Clone, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub struct Frontier {
+    size: u64,
+    hashes: Vec<Hash>,
+}
+
+impl Frontier {
+    /// The number of leaves.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Whether it holds as many hashes as its size calls for. Check this after deserialising.
+    pub fn is_valid(&self) -> bool {
+        self.size < 1 << 62 && self.hashes.len() == self.size.count_ones() as usize
+    }
+
+    /// Adds a leaf.
+    pub fn push(&mut self, leaf: Hash) {
+        let mut hash = leaf;
+        for _ in 0..self.size.trailing_ones() {
+            if let Some(left) = self.hashes.pop() {
+                hash = node(&left, &hash);
+            }
+        }
+        self.hashes.push(hash);
+        self.size += 1;
+    }
+
+    /// The root hash.
+    pub fn root(&self) -> Hash {
+        let root = self.hashes.iter().rev().copied().reduce(|right, left| node(&left, &right));
+        root.unwrap_or_else(|| Hash::of(&[]))
+    }
+
+    /// The root over leaves `start..end`, if that is one of the complete subtrees.
+    fn subtree(&self, start: u64, end: u64) -> Option<Hash> {
+        let width = end - start;
+        let is_ours =
+            width.is_power_of_two() && end == self.size & !(width - 1) && end & width != 0;
+        is_ours.then(|| self.hashes.get(start.count_ones() as usize).copied())?
+    }
+}
+
+/// Where RFC 6962 divides the leaves `start..end`.
+fn middle(start: u64, end: u64) -> u64 {
+    start + (1 << (end - start - 1).ilog2())
+}
+
+fn range_root(before: &Frontier, leaves: &[Hash], start: u64, end: u64) -> Option<Hash> {
+    if end <= before.size {
+        return before.subtree(start, end);
+    }
+    if end - start == 1 {
+        return leaves.get((start - before.size) as usize).copied();
+    }
+    let middle = middle(start, end);
+    let left = range_root(before, leaves, start, middle)?;
+    Some(node(&left, &range_root(before, leaves, middle, end)?))
+}
+
+/// The leaf ranges beside the way from leaf `index` up to the root, lowest first.
+fn siblings(index: u64, size: u64) -> Vec<(u64, u64)> {
+    let (mut start, mut end, mut ranges) = (0, size, Vec::new());
+    while end - start > 1 {
+        let middle = middle(start, end);
+        if index < middle {
+            ranges.push((middle, end));
+            end = middle;
+        } else {
+            ranges.push((start, middle));
+            start = middle;
+        }
+    }
+    ranges.reverse();
+    ranges
+}
+
+/// The inclusion proof of leaf `index` in the tree that `leaves` make when added to `before`.
+/// `None` if the leaf is not one of `leaves`.
+pub fn prove(before: &Frontier, leaves: &[Hash], index: u64) -> Option<Vec<Hash>> {
+    let size = before.size + leaves.len() as u64;
+    if !(before.size..size).contains(&index) {
+        return None;
+    }
+    let ranges = siblings(index, size).into_iter();
+    ranges.map(|(start, end)| range_root(before, leaves, start, end)).collect()
+}
+
+/// Whether `path` leads from `leaf` at `index` to the root of a tree of `size` leaves.
+pub fn check(leaf: Hash, index: u64, path: &[Hash], size: u64, root: Hash) -> bool {
+    let ranges = siblings(index, size);
+    let climb = |hash, (&(start, _), sibling): (&(u64, u64), &Hash)| {
+        if start > index { node(&hash, sibling) } else { node(sibling, &hash) }
+    };
+    index < size && ranges.len() == path.len() && ranges.iter().zip(path).fold(leaf, climb) == root
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// RFC 6962's own recursive definition.
+    fn by_definition(leaves: &[Hash]) -> Hash {
+        match leaves {
+            [] => Hash::of(&[]),
+            [only] => *only,
+            _ => {
+                let (left, right) = leaves.split_at(leaves.len().next_power_of_two() / 2);
+                Hash::of(&[&[1], &by_definition(left).0, &by_definition(right).0])
+            }
+        }
+    }
+
+    #[test]
+    fn the_empty_tree_has_the_published_root() {
+        let root = Frontier::default().root();
+        assert_eq!(root.to_string(), "47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU=");
+    }
+
+    proptest! {
+        #[test]
+        fn any_leaf_of_any_segment_can_be_proved(old in 0..200usize, new in 1..70usize, pick: usize) {
+            let leaves: Vec<_> = (0..old + new).map(|n| leaf(&[&n.to_be_bytes()])).collect();
+            let mut tree = Frontier::default();
+            leaves[..old].iter().for_each(|&hash| tree.push(hash));
+            let before = tree.clone();
+            leaves[old..].iter().for_each(|&hash| tree.push(hash));
+            prop_assert_eq!(tree.root(), by_definition(&leaves));
+
+            let index = old + pick % new;
+            let path = prove(&before, &leaves[old..], index as u64).unwrap();
+            let holds = |hash, at: usize| check(hash, at as u64, &path, tree.size(), tree.root());
+            prop_assert!(holds(leaves[index], index));
+            prop_assert!(!holds(leaf(&[b"other"]), index));
+            prop_assert!(!holds(leaves[index], index + 1));
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! A profile as it is written.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde::de::{Error, IntoDeserializer};
+use toml::Spanned;
+
+use super::Column;
+use super::condition::{Condition, Field, Pattern};
+use super::syntax::{Expression, FromShort, Many, Short, Zone};
+use crate::retention::Period;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Spec {
+    pub name: Spanned<String>,
+    #[serde(default)]
+    pub description: String,
+    #[serde(default)]
+    pub shape: Shape,
+    #[serde(default)]
+    pub agent: Vec<String>,
+    #[serde(default)]
+    pub unnamed: Unnamed,
+    #[serde(default)]
+    pub erasable: bool,
+    pub time: Time,
+    #[serde(default)]
+    pub retention: RetentionRule,
+    #[serde(default)]
+    pub columns: ColumnSources,
+    #[serde(default)]
+    pub fields: Fields,
+    #[serde(default)]
+    pub case: Vec<Case>,
+    #[serde(default)]
+    pub check: Vec<Check>,
+    #[serde(default)]
+    pub filter: Vec<Filter>,
+    pub erase: Option<Erase>,
+}
+
+pub(super) type Fields = BTreeMap<Spanned<String>, Short<Rule>>;
+pub(super) type ColumnSources = BTreeMap<Column, Spanned<Many<Short<Source>>>>;
+
+/// Whether events bring their own `actionData` and `agentID`.
+#[derive(Deserialize, Default, PartialEq)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Shape {
+    #[default]
+    Own,
+    Canonical,
+}
+
+#[derive(Deserialize, Default, Clone, Copy, PartialEq)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Unnamed {
+    #[default]
+    Seal,
+    Drop,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Time {
+    pub from: Many<Field>,
+    pub zone: Option<Zone>,
+    pub format: Option<String>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RetentionRule {
+    pub at_least: Option<Period>,
+    pub from_new_year_in: Option<Zone>,
+}
+
+/// From the least protective to the most.
+#[derive(Deserialize, Default, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Treatment {
+    Keep,
+    Pseudonym,
+    #[default]
+    Seal,
+    Mask,
+    Hash,
+    Drop,
+}
+
+#[derive(Deserialize, Default, Clone)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Rule {
+    pub treat: Treatment,
+    /// With `pseudonym`: the parts of the text to replace. The rest stays in clear.
+    #[serde(rename = "match")]
+    pub only: Option<Expression>,
+    /// With `match`: whether to undo percent-encoding first.
+    #[serde(default)]
+    pub url: bool,
+    /// With `pseudonym`: characters to leave out, so that spellings of one value agree.
+    #[serde(default)]
+    pub strip: String,
+    /// With `hash`: values that are hashes already.
+    pub except: Option<Expression>,
+    /// With `mask`: how many final characters show.
+    pub show: Option<usize>,
+}
+
+impl FromShort for Rule {
+    fn from_short<E: Error>(text: &str) -> Result<Self, E> {
+        Ok(Self { treat: Treatment::deserialize(text.into_deserializer())?, ..Self::default() })
+    }
+}
+
+/// One place that a column's value may come from.
+#[derive(Deserialize, Default)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Source {
+    pub from: Option<Field>,
+    pub value: Option<String>,
+    #[serde(default)]
+    pub when: Condition,
+    #[serde(rename = "match")]
+    pub only: Option<Expression>,
+    #[serde(default)]
+    pub strip: String,
+    #[serde(default)]
+    pub ignore: Many<Pattern>,
+}
+
+impl FromShort for Source {
+    fn from_short<E: Error>(text: &str) -> Result<Self, E> {
+        Ok(Self { from: Some(Field::deserialize(text.into_deserializer())?), ..Self::default() })
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Case {
+    pub when: Condition,
+    pub fields: Fields,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Check {
+    #[serde(default)]
+    pub when: Condition,
+    #[serde(default)]
+    pub require: Vec<Many<Field>>,
+    #[serde(default)]
+    pub allow: Condition,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Filter {
+    pub when: Condition,
+    pub unless: Option<Condition>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Erase {
+    pub when: Condition,
+}

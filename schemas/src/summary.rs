@@ -1,0 +1,245 @@
+//! A segment's signed summary, and the seal that binds it to every byte of the file.
+//!
+//! The seal is plain text in the Parquet footer, found by its marker. So a signature is checked
+//! before any Parquet is parsed, and a summary can be trusted from the file's tail alone.
+
+use std::collections::BTreeMap;
+use std::ops::{AddAssign, Range};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::canonical::TopicId;
+use crate::merkle::{Frontier, Hash};
+use crate::names::SegmentKey;
+use crate::note::{PublicKey, Signer, Trust, Voucher, from_base64};
+
+/// The key of the footer entry that holds the seal.
+pub const FOOTER_KEY: &str = "sealtrail";
+const MARKER: &str = "sealtrail segment v1\n";
+/// Base64 of the file's hash and the signature.
+const SIGNATURE_CHARS: usize = 128;
+
+/// What became of a number of raw messages.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "the four fates")]
+pub struct Counts {
+    pub archived: u64,
+    pub rejected: u64,
+    pub filtered: u64,
+    pub duplicate: u64,
+}
+
+impl Counts {
+    /// The number of raw messages.
+    pub fn total(&self) -> u64 {
+        self.archived + self.rejected + self.filtered + self.duplicate
+    }
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.archived += other.archived;
+        self.rejected += other.rejected;
+        self.filtered += other.filtered;
+        self.duplicate += other.duplicate;
+    }
+}
+
+impl std::fmt::Display for Counts {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { archived, rejected, filtered, duplicate } = self;
+        write!(f, "{} raw messages = {archived} archived + {rejected} rejected", self.total())?;
+        write!(f, " + {filtered} filtered + {duplicate} duplicate")
+    }
+}
+
+/// An S3 Object Lock mode.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LockMode {
+    /// No lock.
+    None,
+    /// A lock that privileged users can lift.
+    Governance,
+    /// A lock that nobody can lift.
+    Compliance,
+}
+
+/// The raw offsets that a segment accounts for.
+#[derive(Debug, Clone, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub struct RawRange {
+    /// The raw topic. All zeros for imports, and before a partition's first message.
+    pub topic: TopicId,
+    /// The first offset.
+    pub from: u64,
+    /// The first offset of the next segment.
+    pub to: u64,
+    /// Offsets within the range that nothing accounts for. Each has a `system` row.
+    pub gaps: Vec<(u64, u64)>,
+    /// Earlier topics of the same name, whose messages are all repeats by now.
+    pub retired: Vec<TopicId>,
+}
+
+/// The canonical offsets that were read for a segment.
+#[derive(Debug, Clone, PartialEq, Eq, Default, Serialize, Deserialize)]
+pub struct CanonicalRange {
+    /// The canonical topic.
+    pub topic: TopicId,
+    /// The first offset.
+    pub from: u64,
+    /// The first offset of the next segment.
+    pub to: u64,
+    /// Just past the last authentic message. An archiver resumes here, so that messages which
+    /// it refused for want of the right key are read again.
+    pub resume: u64,
+}
+
+/// How far a file had been imported.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct FileProgress {
+    /// The most items that any run has read from it.
+    pub read: u64,
+    /// The position that its next new item gets.
+    pub next: u64,
+    /// Whether its first item was rejected, so that a mended copy may start differently.
+    pub bad_start: bool,
+}
+
+/// The link to the segment before.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Link {
+    /// Its key.
+    pub key: SegmentKey,
+    /// The hash of its file.
+    pub hash: Hash,
+}
+
+/// What a segment states about itself and its chain. `docs/format.md` describes each member.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[expect(missing_docs, reason = "the members are those of the format")]
+pub struct Summary {
+    pub trail: String,
+    pub key: SegmentKey,
+    pub previous: Option<Link>,
+    pub next: SegmentKey,
+    pub sealed_at: Timestamp,
+    pub lock: LockMode,
+    pub retain_until: Timestamp,
+    pub partitions: u32,
+    pub raw: RawRange,
+    pub canonical: CanonicalRange,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub files: BTreeMap<String, FileProgress>,
+    pub counts: Counts,
+    pub totals: Counts,
+    pub time_stamps: Option<(i64, i64)>,
+    pub latest_time_stamp: Option<i64>,
+    pub tree_before: Frontier,
+    pub tree: Frontier,
+    pub checkpoint: String,
+    pub signer: PublicKey,
+    pub vouchers: Vec<Voucher>,
+}
+
+/// Why a segment's seal was not accepted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum SealError {
+    /// There is no seal, or it does not parse.
+    #[error("it has no readable signed summary")]
+    Missing,
+    /// No trusted key vouches for the signer.
+    #[error("it is signed by a key that is not trusted")]
+    UnknownKey,
+    /// The signature is not the signer's.
+    #[error("its signature does not match its summary")]
+    BadSignature,
+    /// The file's bytes are not the signed ones.
+    #[error("its bytes were changed after it was signed")]
+    Altered,
+}
+
+/// A summary whose signature holds, and the hash that it gives for its file.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Seal {
+    /// The summary.
+    pub summary: Summary,
+    /// The SHA-256 of the file without its signature.
+    pub hash: Hash,
+}
+
+impl Summary {
+    /// The number of rows in the segment.
+    pub fn rows(&self) -> u64 {
+        self.tree.size().saturating_sub(self.tree_before.size())
+    }
+
+    /// The footer entry, with a placeholder where [`sign`] puts the signature.
+    pub fn footer_value(&self) -> serde_json::Result<String> {
+        Ok(format!("{MARKER}{}\n{}", serde_json::to_string(self)?, "A".repeat(SIGNATURE_CHARS)))
+    }
+}
+
+/// The places of the summary and of the signature.
+fn locate(file: &[u8]) -> Result<(Range<usize>, Range<usize>), SealError> {
+    let find = || {
+        let start = memchr::memmem::rfind(file, MARKER.as_bytes())? + MARKER.len();
+        let end = start + memchr::memchr(b'\n', &file[start..])?;
+        let signature = end + 1..end + 1 + SIGNATURE_CHARS;
+        (signature.end <= file.len()).then_some((start..end, signature))
+    };
+    find().ok_or(SealError::Missing)
+}
+
+fn file_hash(file: &[u8], signature: &Range<usize>) -> Hash {
+    Hash::of(&[&file[..signature.start], &file[signature.end..]])
+}
+
+fn signed_message(file: &Hash, summary: &[u8]) -> Vec<u8> {
+    [MARKER.as_bytes(), &file.0, &Hash::of(&[summary]).0].concat()
+}
+
+/// Signs a finished file in place, and gives its hash.
+pub fn sign(file: &mut [u8], signer: &Signer) -> Result<Hash, SealError> {
+    let (summary, place) = locate(file)?;
+    let hash = file_hash(file, &place);
+    let signature = signer.sign(&signed_message(&hash, &file[summary]));
+    file[place]
+        .copy_from_slice(BASE64_STANDARD.encode([&hash.0[..], &signature].concat()).as_bytes());
+    Ok(hash)
+}
+
+impl Seal {
+    /// Authenticates the summary in the end of a file. This says nothing of the other bytes.
+    pub fn from_tail(tail: &[u8], trust: &Trust) -> Result<Self, SealError> {
+        let (text, place) = locate(tail)?;
+        let text = &tail[text];
+        let summary: Summary = serde_json::from_slice(text).map_err(|_| SealError::Missing)?;
+        let blob = from_base64::<96>(&tail[place]).ok_or(SealError::Missing)?;
+        let (hash, signature) = blob.split_first_chunk().ok_or(SealError::Missing)?;
+        let hash = Hash(*hash);
+        if !summary.signer.signed(&signed_message(&hash, text), signature) {
+            return Err(SealError::BadSignature);
+        }
+        if !trust.extended(&summary.vouchers).0.contains(&summary.signer) {
+            return Err(SealError::UnknownKey);
+        }
+        let sound = summary.tree.is_valid() && summary.tree_before.is_valid();
+        sound.then_some(Self { summary, hash }).ok_or(SealError::Missing)
+    }
+
+    /// Authenticates every byte of a file.
+    pub fn from_file(file: &[u8], trust: &Trust) -> Result<Self, SealError> {
+        let seal = Self::from_tail(file, trust)?;
+        let intact = file_hash(file, &locate(file)?.1) == seal.hash;
+        intact.then_some(seal).ok_or(SealError::Altered)
+    }
+
+    /// How the next segment refers to this one.
+    pub fn link(&self) -> Link {
+        Link { key: self.summary.key, hash: self.hash }
+    }
+}

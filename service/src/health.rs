@@ -1,0 +1,108 @@
+//! A service's state as others see it: is its loop turning, is something that it needs down, and
+//! has it been told to stop.
+
+use std::fmt::Display;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
+
+use crate::metrics;
+
+/// Longer than any one call to Kafka or the store may take.
+const STUCK_AFTER: Duration = Duration::from_secs(300);
+
+struct State {
+    last_turn: Instant,
+    /// Why no progress is being made.
+    stall: Option<String>,
+}
+
+/// Shared between a service's loop and whoever watches or stops it.
+pub struct Health {
+    service: &'static str,
+    stop: Arc<AtomicBool>,
+    state: Mutex<State>,
+}
+
+impl Health {
+    /// The health of a service that is starting, and that stops once `stop` is set.
+    pub fn new(service: &'static str, stop: Arc<AtomicBool>) -> Self {
+        let state = State { last_turn: Instant::now(), stall: Some("starting".into()) };
+        Self { service, stop, state: Mutex::new(state) }
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Whether the service should finish up.
+    pub fn is_stopping(&self) -> bool {
+        self.stop.load(Ordering::Relaxed)
+    }
+
+    /// The loop has come round, and all that it needs is there.
+    pub fn working(&self) {
+        let mut state = self.state();
+        state.last_turn = Instant::now();
+        if state.stall.take().is_some() {
+            metrics::STALLED.with_label_values(&[self.service]).set(0);
+            tracing::info!("the {} is working", self.service);
+        }
+    }
+
+    /// The loop has come round, and something that it needs has failed.
+    pub fn stalled(&self, reason: &dyn Display) {
+        let (mut state, reason) = (self.state(), reason.to_string());
+        state.last_turn = Instant::now();
+        metrics::STALLED.with_label_values(&[self.service]).set(1);
+        if state.stall.as_ref() != Some(&reason) {
+            tracing::warn!("the {} is stalled and keeps trying: {reason}", self.service);
+        }
+        state.stall = Some(reason);
+    }
+
+    /// Runs `job` again after each failure, until it succeeds or the service is told to stop.
+    pub fn keep_trying<E: Display>(&self, mut job: impl FnMut() -> Result<(), E>) {
+        let mut patience = Patience::default();
+        while let Some(Err(stall)) = (!self.is_stopping()).then(&mut job) {
+            patience.wait(self, &stall);
+        }
+    }
+
+    /// `Err` if the loop is stuck, which a restart may cure.
+    pub fn liveness(&self) -> Result<(), String> {
+        let silent = self.state().last_turn.elapsed();
+        if silent > STUCK_AFTER {
+            Err(format!("the loop has not turned for {} s", silent.as_secs()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// `Err` if no progress is being made, with the reason.
+    pub fn readiness(&self) -> Result<(), String> {
+        self.liveness()?;
+        self.state().stall.clone().map_or(Ok(()), Err)
+    }
+}
+
+/// Growing pauses between tries at something that keeps failing.
+pub struct Patience(ExponentialBackoff);
+
+impl Default for Patience {
+    fn default() -> Self {
+        let pauses =
+            ExponentialBuilder::new().with_min_delay(Duration::from_millis(50)).with_jitter();
+        Self(pauses.with_max_delay(Duration::from_secs(2)).without_max_times().build())
+    }
+}
+
+impl Patience {
+    /// Reports the stall, and sleeps for the next pause.
+    pub fn wait(&mut self, health: &Health, reason: &dyn Display) {
+        health.stalled(reason);
+        std::thread::sleep(self.0.next().unwrap_or_default());
+    }
+}

@@ -1,0 +1,175 @@
+//! The operator's Kafka properties, and the ones that our guarantees fix.
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, PoisonError};
+
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, ConsumerContext};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::producer::{DeliveryResult, ProducerContext};
+use rdkafka::{ClientConfig, ClientContext};
+use sealtrail_schemas::limits;
+
+/// Properties that an operator may not set, with librdkafka's other names for them.
+const FIXED: &[&str] = &[
+    "acks",
+    "request.required.acks",
+    "allow.auto.create.topics",
+    "auto.commit.enable",
+    "auto.offset.reset",
+    "check.crcs",
+    "delivery.report.only.error",
+    "enable.auto.commit",
+    "enable.auto.offset.store",
+    "enable.idempotence",
+    "enable.partition.eof",
+    "group.id",
+    "group.protocol",
+    "isolation.level",
+    "message.max.bytes",
+    "message.send.max.retries",
+    "retries",
+    "partition.assignment.strategy",
+    "partitioner",
+    "transactional.id",
+];
+
+/// A failed call to Kafka, in words that say what to do.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{0}")]
+pub struct KafkaFault(pub String);
+
+impl From<KafkaError> for KafkaFault {
+    fn from(error: KafkaError) -> Self {
+        Self(format!("Kafka: {error}"))
+    }
+}
+
+/// Checked librdkafka properties. It has no `Debug`, as they may hold passwords.
+#[derive(Clone)]
+pub struct Kafka {
+    properties: BTreeMap<String, String>,
+    prefix: String,
+}
+
+impl Kafka {
+    /// Checks an operator's properties. An error names the property and never its value.
+    /// `prefix` starts the names of consumer groups and transactions.
+    pub fn new(properties: BTreeMap<String, String>, prefix: &str) -> Result<Self, String> {
+        if !properties.contains_key("bootstrap.servers") {
+            return Err("[kafka] needs \"bootstrap.servers\"".into());
+        }
+        let is_fixed = |name: &&String| FIXED.contains(&name.trim_start_matches("topic."));
+        if let Some(name) = properties.keys().find(is_fixed) {
+            return Err(format!(
+                "[kafka] \"{name}\" is set by Sealtrail, whose guarantees rest on it; remove it"
+            ));
+        }
+        let kafka = Self { properties, prefix: prefix.to_owned() };
+        match kafka.config(&[]).create_native_config() {
+            Ok(_) => Ok(kafka),
+            Err(KafkaError::ClientConfig(_, _, name, _)) => Err(format!(
+                "[kafka] \"{name}\" is not a librdkafka property, or its value does not suit it"
+            )),
+            Err(error) => Err(format!("[kafka] {error}")),
+        }
+    }
+
+    /// The operator's properties.
+    pub fn properties(&self) -> &BTreeMap<String, String> {
+        &self.properties
+    }
+
+    /// The consumer group of a role, such as `assembler`.
+    pub fn group(&self, role: &str) -> String {
+        format!("{}-{role}", self.prefix)
+    }
+
+    /// `defaults`, then the operator's properties.
+    pub fn config(&self, defaults: &[(&str, &str)]) -> ClientConfig {
+        let mut config = ClientConfig::new();
+        config.set("client.id", "sealtrail").set("enable.metrics.push", "false");
+        config.set("allow.auto.create.topics", "false").set("reconnect.backoff.max.ms", "2000");
+        config.set("message.max.bytes", limits::MESSAGE_BYTES.to_string());
+        for (name, value) in defaults {
+            config.set(*name, *value);
+        }
+        config.extend(self.properties.clone());
+        config.set_log_level(RDKafkaLogLevel::Warning);
+        config
+    }
+
+    /// The settings of a consumer that reads only committed messages and commits nothing itself.
+    pub fn consumer(&self, role: &str, defaults: &[(&str, &str)]) -> ClientConfig {
+        let ours = [
+            ("group.id", &*self.group(role)),
+            ("isolation.level", "read_committed"),
+            ("check.crcs", "true"),
+            ("enable.auto.commit", "false"),
+            ("enable.auto.offset.store", "false"),
+            ("auto.offset.reset", "earliest"),
+            ("partition.assignment.strategy", "cooperative-sticky"),
+            ("session.timeout.ms", "15000"),
+            ("heartbeat.interval.ms", "1000"),
+            ("topic.metadata.refresh.interval.ms", "15000"),
+            // A small queue keeps memory low, and the default pause of a second would starve it.
+            ("queued.max.messages.kbytes", "4096"),
+            ("fetch.max.bytes", "16777216"),
+            ("fetch.queue.backoff.ms", "5"),
+        ];
+        self.config(&[&ours[..], defaults].concat())
+    }
+
+    /// A client for questions about topics. It sees the true end of a partition, past any open
+    /// transaction.
+    pub fn inspector(&self) -> Result<BaseConsumer<Logged>, KafkaFault> {
+        let config = self.config(&[("isolation.level", "read_uncommitted")]);
+        Ok(config.create_with_context(Logged::default())?)
+    }
+}
+
+/// A client context that sends librdkafka's messages to our log, and remembers why a connection
+/// failed: calls themselves only ever time out.
+#[derive(Default)]
+pub struct Logged {
+    complaint: Mutex<Option<(RDKafkaErrorCode, String)>>,
+}
+
+impl Logged {
+    /// Takes the last connection error.
+    pub fn complaint(&self) -> Option<(RDKafkaErrorCode, String)> {
+        self.complaint.lock().unwrap_or_else(PoisonError::into_inner).take()
+    }
+}
+
+impl ClientContext for Logged {
+    fn log(&self, _level: RDKafkaLogLevel, facility: &str, message: &str) {
+        // One set of properties serves consumers and producers, and failures come as errors too.
+        if !matches!(facility, "CONFWARN" | "FAIL") {
+            tracing::warn!(facility, "librdkafka: {message}");
+        }
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        tracing::debug!("librdkafka: {reason}");
+        if let Some(code) =
+            error.rdkafka_error_code().filter(|&code| code != RDKafkaErrorCode::AllBrokersDown)
+        {
+            *self.complaint.lock().unwrap_or_else(PoisonError::into_inner) =
+                Some((code, reason.to_owned()));
+        }
+    }
+}
+
+impl ConsumerContext for Logged {}
+
+impl ProducerContext for Logged {
+    type DeliveryOpaque = ();
+
+    /// A failed delivery also fails its transaction, which is where it is handled.
+    fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
+        if let Err((error, _)) = result {
+            self.error(error.clone(), &error.to_string());
+        }
+    }
+}

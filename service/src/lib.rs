@@ -1,0 +1,23 @@
+//! What Sealtrail's services share: Kafka settings, group membership, metrics and health.
+//!
+//! Nothing here sees inside an event. This crate's Rust interface is internal to the workspace.
+
+mod assignment;
+mod health;
+mod kafka;
+mod member;
+pub mod metrics;
+mod provision;
+mod reread;
+mod topics;
+
+pub use assignment::{Assignment, Place};
+pub use health::{Health, Patience};
+pub use kafka::{Kafka, KafkaFault, Logged};
+pub use member::Member;
+pub use provision::{TopicPlan, provision};
+pub use reread::Rereader;
+pub use topics::{TopicFacts, check_login, describe};
+
+/// How long one call to a broker may take.
+pub const CALL_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);

@@ -1,0 +1,87 @@
+//! The commands, and the options that they share.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+use crate::commands::{demo, import, init, query, send, service, verify};
+use crate::failure::Outcome;
+use crate::settings::Settings;
+use crate::terminal::{self, LogFormat};
+
+const EXIT_CODES: &str = "Exit codes: 0 done; 1 the evidence or some input is bad; 2 wrong call or settings; \
+                          3 could not check or reach something.";
+
+/// An audit pipeline that proves who did what, that nothing is missing or altered, and that
+/// personal data stayed private.
+#[derive(Parser)]
+#[command(version, after_help = EXIT_CODES)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// The settings file
+    #[arg(
+        long,
+        global = true,
+        env = "SEALTRAIL_CONFIG",
+        value_name = "FILE",
+        help_heading = "Global options"
+    )]
+    config: Option<PathBuf>,
+    /// Where the archive and the keys live, unless the settings say otherwise
+    #[arg(
+        long,
+        global = true,
+        env = "SEALTRAIL_DIR",
+        default_value = "./sealtrail-data",
+        help_heading = "Global options"
+    )]
+    dir: PathBuf,
+    /// How to write logs
+    #[arg(
+        long,
+        global = true,
+        env = "SEALTRAIL_LOG_FORMAT",
+        default_value = "text",
+        help_heading = "Global options"
+    )]
+    log_format: LogFormat,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Take made-up events through the whole pipeline, with no set-up
+    Demo(demo::Args),
+    /// Archive files without a broker. Safe to repeat
+    Import(import::Args),
+    /// Make the keys, the topics and the bucket. Safe to repeat
+    Init,
+    /// Send files or standard input to Kafka
+    Send(send::Args),
+    /// Run the service that turns raw events into sealed records
+    Assemble(service::Args),
+    /// Run the service that writes records to the archive
+    Archive(service::Args),
+    /// Search the archive
+    Query(query::Args),
+    /// Check that nothing is missing or altered
+    Verify(verify::Args),
+}
+
+impl Cli {
+    pub fn run(self) -> Outcome {
+        let is_service = matches!(self.command, Command::Assemble(_) | Command::Archive(_));
+        terminal::start_logging(self.log_format, is_service);
+        let settings = Settings::load(self.config.as_deref(), &self.dir)?;
+        match self.command {
+            Command::Demo(args) => demo::run(settings, &args),
+            Command::Import(args) => import::run(&settings, &args),
+            Command::Init => init::run(&settings),
+            Command::Send(args) => send::run(&settings, &args),
+            Command::Assemble(args) => service::run_assembler(&settings, &args),
+            Command::Archive(args) => service::run_archiver(&settings, &args),
+            Command::Query(args) => query::run(&settings, &args),
+            Command::Verify(args) => verify::run(&settings, &args),
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! `sealtrail demo`
+
+use std::io::Cursor;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use jiff::{SignedDuration, Timestamp};
+use sealtrail_import::Source;
+use sealtrail_reader::query::{Filter, Order};
+use sealtrail_reader::verify::Heads;
+use sealtrail_reader::{Archive, Revealer, View};
+use sealtrail_schemas::profile::Column;
+use sealtrail_service::Health;
+
+use super::send::Sender;
+use super::{import, init, service, verify};
+use crate::failure::{Failure, Outcome};
+use crate::sample::Logins;
+use crate::settings::{Settings, Trail};
+use crate::terminal::say;
+
+/// Made-up events never go to a trail of the settings, where they would be locked for years.
+const TRAIL: &str = "demo";
+const SHOWN_TYPE: &str = "BANKID_AUTH_COMPLETE";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How many events to make up
+    #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(100..=1_000_000))]
+    events: u32,
+}
+
+pub fn run(mut settings: Settings, args: &Args) -> Outcome {
+    let trail = Trail::ad_hoc(TRAIL, "bankid", Some("1d"))?;
+    if settings
+        .trails
+        .get(TRAIL)
+        .is_some_and(|own| own.profile.reference() != trail.profile.reference())
+    {
+        return Err(Failure::Usage(format!(
+            "the settings use the trail `{TRAIL}` for other events; run the demo without them"
+        )));
+    }
+    settings.seal_soon();
+    init::prepare(&settings, &[&trail])?;
+
+    let start = Timestamp::now() - SignedDuration::from_millis(220 * i64::from(args.events));
+    let mut lines: Vec<_> =
+        Logins::new(fastrand::u64(..), 500, start).take(args.events as usize - 1).collect();
+    lines.push(r#"{"type":"BANKID_INIT","timestamp":"the other day"}"#.into());
+    let source = Source::Stream("made-up events".into(), Box::new(Cursor::new(lines.join("\n"))));
+    let route = if settings.has_kafka() { "through Kafka into" } else { "into" };
+    say!(
+        "1. Taking {} made-up BankID events, one of them broken, {route} {}",
+        args.events,
+        settings.store()?.location()
+    )?;
+    let (archive, keyring) = settings.archive()?;
+    if settings.has_kafka() {
+        through_kafka(&settings, &trail, &archive, source, args.events.into())?;
+    } else {
+        import::import(&settings, &trail, vec![source], None)?;
+    }
+
+    say!("\n2. Verifying every byte, with the public key alone")?;
+    let report = verify::check(&archive, &[TRAIL.to_owned()], &Heads::default(), Timestamp::now())?;
+    verify::print(&report)?;
+    verify::verdict(&report)?;
+
+    let filter = Filter { values: vec![(Column::Type, SHOWN_TYPE.into())], ..Filter::default() };
+    let row = archive
+        .search(vec![filter.search(TRAIL, None, &keyring)?], Order::NewestFirst)?
+        .next()
+        .transpose()?;
+    let row =
+        row.ok_or_else(|| Failure::Bad(format!("the archive holds no {SHOWN_TYPE} event")))?;
+    let sealed = View::new(&row, None)?;
+    say!("\n3. One login, as anyone who can read the archive sees it")?;
+    say!(
+        "subject     {}\nactionData  {}\nsecure      {}",
+        sealed.record.subject.unwrap_or("-"),
+        sealed.record.action_data,
+        sealed.secure()
+    )?;
+    let revealed = View::new(&row, Some(&mut Revealer::new(&keyring)))?;
+    say!("\n4. The same login, revealed with the master key\nsecure      {}", revealed.secure())?;
+
+    let number =
+        revealed.opened.iter().flatten().find(|(path, _)| path.ends_with("personal-number"));
+    let (number, options) =
+        (number.map_or("", |(_, number)| number.trim_matches('"')), &settings.options);
+    say!("\nTry next (in a checkout, `cargo run --release --` stands for `sealtrail`):")?;
+    say!("  sealtrail query{options} --trail {TRAIL} --subject {number} --reveal")?;
+    say!("  sealtrail query{options} --trail {TRAIL} --kind rejected")?;
+    say!("  sealtrail verify{options} --trail {TRAIL}")?;
+    Ok(say!("  sealtrail import --profile mule YOUR-EVENTS.jsonl")?)
+}
+
+/// How many raw messages the trail's chains account for.
+fn accounted(archive: &Archive) -> Outcome<u64> {
+    let total =
+        |chain| Ok(archive.head(TRAIL, chain)?.map_or(0, |head| head.summary.totals.total()));
+    archive.chains(TRAIL)?.into_iter().map(total).sum()
+}
+
+/// Runs both services in this process until the events are in the archive.
+fn through_kafka(
+    settings: &Settings,
+    trail: &Trail,
+    archive: &Archive,
+    source: Source,
+    events: u64,
+) -> Outcome {
+    let (target, stop) = (accounted(archive)? + events, Arc::new(AtomicBool::new(false)));
+    let mut sender = Sender::new(settings, trail)?;
+    sender.send_all(source.open(None).map_err(|error| Failure::Bad(error.to_string()))?)?;
+    sender.producer.flush()?;
+    drop(sender);
+    std::thread::scope(|scope| {
+        let services = [
+            scope.spawn(|| {
+                service::assemble(settings, &[trail], &Health::new("assembler", stop.clone()))
+            }),
+            scope.spawn(|| {
+                service::archive(settings, &[trail], &Health::new("archiver", stop.clone()))
+            }),
+        ];
+        let wait = || {
+            let started = Instant::now();
+            while accounted(archive)? < target
+                && !services.iter().any(|service| service.is_finished())
+            {
+                if started.elapsed() > Duration::from_secs(180) {
+                    return Err(Failure::Unreachable("the events did not reach the archive in three minutes; see the warnings above".into()));
+                }
+                std::thread::sleep(Duration::from_millis(200));
+            }
+            Ok(())
+        };
+        let waited = wait();
+        stop.store(true, Ordering::Relaxed);
+        services.into_iter().try_for_each(|service| {
+            service.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })?;
+        waited
+    })
+}

@@ -1,0 +1,89 @@
+//! `sealtrail assemble` and `sealtrail archive`
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use sealtrail_archiver::Archiving;
+use sealtrail_keys::{Digester, LiveKeyring, MacKeys};
+use sealtrail_schemas::names::canonical_topic;
+use sealtrail_service::{Health, check_login};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use crate::failure::{Failure, Outcome};
+use crate::settings::{Settings, Trail};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Serve only this trail; may be repeated [default: all]
+    #[arg(long)]
+    trail: Vec<String>,
+}
+
+/// A flag that SIGTERM or SIGINT sets. A second signal ends the process at once.
+pub fn stop_on_signal() -> Outcome<Arc<AtomicBool>> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGTERM, SIGINT] {
+        signal_hook::flag::register_conditional_default(signal, stop.clone())
+            .and_then(|_| signal_hook::flag::register(signal, stop.clone()))
+            .map_err(|error| Failure::Unreachable(format!("cannot listen for signals: {error}")))?;
+    }
+    Ok(stop)
+}
+
+pub fn run_assembler(settings: &Settings, args: &Args) -> Outcome {
+    assemble(
+        settings,
+        &settings.selected(&args.trail)?,
+        &Health::new("assembler", stop_on_signal()?),
+    )
+}
+
+pub fn run_archiver(settings: &Settings, args: &Args) -> Outcome {
+    archive(settings, &settings.selected(&args.trail)?, &Health::new("archiver", stop_on_signal()?))
+}
+
+fn check_kafka(settings: &Settings, trails: &[&Trail]) -> Outcome {
+    let topics: Vec<_> = trails.iter().map(|trail| canonical_topic(&trail.name)).collect();
+    Ok(check_login(settings.kafka()?, &topics)?)
+}
+
+/// Fails at once on wrong settings. Anything that may pass is waited out.
+pub fn assemble(settings: &Settings, trails: &[&Trail], health: &Health) -> Outcome {
+    let (kafka, keyring) = (settings.kafka()?, settings.keyring()?);
+    MacKeys::new(&keyring, "")?;
+    Digester::new(&keyring, "")?;
+    keyring.require_master()?;
+    check_kafka(settings, trails)?;
+    let trails: Vec<_> = trails.iter().map(|trail| trail.for_assembler()).collect();
+    sealtrail_assembler::run(kafka, &LiveKeyring::new(keyring), &trails, health);
+    Ok(())
+}
+
+/// Fails at once on wrong settings. Anything that may pass is waited out.
+pub fn archive(settings: &Settings, trails: &[&Trail], health: &Health) -> Outcome {
+    let (kafka, store, keyring) = (settings.kafka()?, settings.store()?, settings.keyring()?);
+    let policies: Vec<_> =
+        trails.iter().map(|trail| trail.policy(settings)).collect::<Outcome<_>>()?;
+    MacKeys::new(&keyring, "")?;
+    keyring.signer()?;
+    let mut can_lock = Ok(());
+    health.keep_trying(|| match settings.require_lock(&*store) {
+        Err(Failure::Unreachable(reason)) => Err(reason),
+        answer => {
+            can_lock = answer;
+            Ok(())
+        }
+    });
+    can_lock?;
+    check_kafka(settings, trails)?;
+    let keyring = &LiveKeyring::new(keyring);
+    sealtrail_archiver::run(&Archiving {
+        kafka,
+        store: &*store,
+        keyring,
+        policies: &policies,
+        memory: settings.memory(),
+        health,
+    });
+    Ok(())
+}

@@ -1,0 +1,152 @@
+//! `sealtrail verify`
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use jiff::Timestamp;
+use sealtrail_reader::Archive;
+use sealtrail_reader::output::printable;
+use sealtrail_reader::verify::{Heads, Report, Verification, verify};
+use sealtrail_schemas::note::Trust;
+use sealtrail_schemas::{names, time};
+
+use super::moment;
+use crate::failure::{Failure, Outcome};
+use crate::settings::{Settings, read_text};
+use crate::terminal::{progress, say};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Check only this trail; may be repeated [default: all]
+    #[arg(long, value_delimiter = ',')]
+    trail: Vec<String>,
+    /// The public key to trust, or a file that holds it, in place of the keyring
+    #[arg(long, value_name = "KEY")]
+    public_key: Option<String>,
+    /// If all is well, keep the chains' heads in this file
+    #[arg(long, value_name = "FILE")]
+    save: Option<PathBuf>,
+    /// Check that the heads in this file are still there, and read only what follows them
+    #[arg(long, value_name = "FILE")]
+    since: Option<PathBuf>,
+    /// When the archive was last written to, for a copy or a closed trail [default: now]
+    #[arg(long, value_parser = moment, value_name = "TIME")]
+    as_of: Option<i64>,
+    /// Print the result as one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+fn read_trust(key_or_path: &str) -> Outcome<Trust> {
+    let text = if key_or_path.starts_with("sealtrail+") {
+        key_or_path.to_owned()
+    } else {
+        read_text(Path::new(key_or_path))?
+    };
+    let keys: Vec<_> = text.split_whitespace().filter_map(|word| word.parse().ok()).collect();
+    if keys.is_empty() {
+        return Err(Failure::Usage(
+            "--public-key holds no public key; give the keyring's signing-1.pub".into(),
+        ));
+    }
+    Ok(Trust(keys))
+}
+
+fn read_heads(path: &Path) -> Outcome<Heads> {
+    let problem =
+        |_| Failure::Usage(format!("{} was not written by `verify --save`", path.display()));
+    serde_json::from_str(&read_text(path)?).map_err(problem)
+}
+
+/// Replaces the file in one step, so that a crash leaves the old heads or the new.
+fn save_heads(path: &Path, heads: &Heads) -> Outcome {
+    let write = || {
+        let draft = path.with_added_extension("new");
+        std::fs::write(&draft, serde_json::to_string_pretty(heads)? + "\n")?;
+        std::fs::File::open(&draft)?.sync_all()?;
+        std::fs::rename(draft, path)
+    };
+    write().map_err(|error: io::Error| {
+        Failure::Unreachable(format!("cannot write {}: {error}", path.display()))
+    })
+}
+
+pub fn run(settings: &Settings, args: &Args) -> Outcome {
+    let archive = match &args.public_key {
+        Some(key) => Archive::new(settings.store()?, read_trust(key)?),
+        None => settings.archive()?.0,
+    };
+    let since = args.since.as_deref().map(read_heads).transpose()?.unwrap_or_default();
+    let mut trails = args.trail.clone();
+    if let Some(name) = trails.iter().find(|name| !names::is_trail_name(name)) {
+        return Err(Failure::Usage(format!(
+            "`{name}` cannot name a trail: {}",
+            names::TRAIL_NAME_RULE
+        )));
+    }
+    if trails.is_empty() {
+        trails = archive.trails()?;
+        trails.extend(since.heads.keys().cloned());
+        // An archiver opens each of its chains at once, so such a trail cannot be empty.
+        trails.extend(settings.trails.keys().filter(|_| settings.has_kafka()).cloned());
+    }
+    trails.sort();
+    trails.dedup();
+    if trails.is_empty() {
+        return Err(Failure::Bad(format!("{} holds no segments", settings.store()?.location())));
+    }
+
+    let report =
+        check(&archive, &trails, &since, args.as_of.map_or_else(Timestamp::now, time::timestamp))?;
+    if let Some(path) = args.save.as_deref().filter(|_| report.problems.is_empty()) {
+        save_heads(path, &report.heads(since))?;
+    }
+    let printed = if args.json {
+        say!("{}", printable(&serde_json::json!(report).to_string()))
+    } else {
+        print(&report)
+    };
+    // A closed pipe must not turn a failure into success.
+    verdict(&report)?;
+    Ok(printed?)
+}
+
+pub fn check(
+    archive: &Archive,
+    trails: &[String],
+    since: &Heads,
+    as_of: Timestamp,
+) -> Outcome<Report> {
+    let bar = progress("{bar:30} {bytes} of {total_bytes} checked");
+    let on_progress = &|done, found| {
+        bar.set_length(found);
+        bar.set_position(done);
+    };
+    Ok(verify(archive, &Verification { trails, since, as_of, on_progress })?)
+}
+
+pub fn verdict(report: &Report) -> Outcome {
+    match report.problems.len() {
+        0 => Ok(()),
+        count => Err(Failure::Bad(format!("the evidence does not hold; problems found: {count}"))),
+    }
+}
+
+pub fn print(report: &Report) -> io::Result<()> {
+    for chain in &report.chains {
+        let state = if chain.problems == 0 { "ok" } else { "BAD" };
+        say!(
+            "{state:7} {}/{}: {} segments checked; {}",
+            chain.trail,
+            chain.chain,
+            chain.segments,
+            chain.counts
+        )?;
+    }
+    for (label, findings) in [("note", &report.notes), ("PROBLEM", &report.problems)] {
+        for finding in findings {
+            say!("{label:7} {}: {}", printable(&finding.place), printable(&finding.text))?;
+        }
+    }
+    say!("{}", report.counts)
+}

@@ -1,0 +1,58 @@
+//! The settings as they are written. `docs/settings.md` describes each.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use sealtrail_schemas::profile::Pattern;
+use sealtrail_schemas::retention::Period;
+use sealtrail_schemas::summary::LockMode;
+use serde::Deserialize;
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct File {
+    pub kafka: toml::Table,
+    pub archive: Archive,
+    pub keys: Keys,
+    pub services: Services,
+    pub trails: BTreeMap<String, Trail>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct Archive {
+    pub url: Option<String>,
+    pub endpoint: Option<String>,
+    pub region: Option<String>,
+    pub lock: Option<LockMode>,
+    pub max_age: Option<Period>,
+    pub max_size: Option<ByteSize>,
+    pub memory: Option<ByteSize>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct Keys {
+    pub dir: Option<PathBuf>,
+}
+
+#[derive(Deserialize, Default, Clone)]
+#[serde(default, deny_unknown_fields)]
+pub struct Trail {
+    pub profile: Option<String>,
+    pub retention: Option<Period>,
+    pub partitions: Option<u32>,
+    pub duplicate_window: Option<u32>,
+    #[serde(alias = "supported-events")]
+    pub supported_events: Vec<Pattern>,
+    pub excluded_events: Vec<Pattern>,
+    pub raw_retention: Option<Period>,
+    pub canonical_retention: Option<Period>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct Services {
+    pub group: Option<String>,
+}

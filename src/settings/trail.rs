@@ -1,0 +1,123 @@
+//! One trail's settings, with their defaults.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::SignedDuration;
+use sealtrail_archiver::Policy;
+use sealtrail_schemas::names::{self, canonical_topic, raw_topic};
+use sealtrail_schemas::profile::{BUILT_IN, Profile};
+use sealtrail_schemas::retention::Period;
+use sealtrail_schemas::summary::LockMode;
+use sealtrail_service::TopicPlan;
+
+use super::{Settings, file, read_text, usage};
+use crate::failure::Outcome;
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+#[derive(Clone)]
+pub struct Trail {
+    pub name: String,
+    pub profile: Arc<Profile>,
+    written: file::Trail,
+}
+
+/// The text of a built-in profile, or of the file at this path.
+pub fn profile_text(name: &str, base: &Path) -> Outcome<String> {
+    match Profile::built_in(name) {
+        Some(text) => Ok(text.to_owned()),
+        None if base.join(name).exists() => read_text(&base.join(name)),
+        None => {
+            let known: Vec<_> = BUILT_IN.iter().map(|(name, _)| *name).collect();
+            usage(format!("the profile `{name}` is neither a file nor one of {}", known.join(", ")))
+        }
+    }
+}
+
+pub fn load_profile(name: &str, base: &Path) -> Outcome<Profile> {
+    Profile::parse(&profile_text(name, base)?).or_else(|error| usage(format!("{name}, {error}")))
+}
+
+impl Trail {
+    pub(super) fn new(name: &str, written: file::Trail, base: &Path) -> Outcome<Self> {
+        if !names::is_trail_name(name) {
+            return usage(format!("`{name}` cannot name a trail: {}", names::TRAIL_NAME_RULE));
+        }
+        let Some(profile) = &written.profile else {
+            return usage(format!("[trails.{name}] needs a profile, such as profile = \"mule\""));
+        };
+        let profile = load_profile(profile, base)?
+            .select(written.supported_events.clone(), written.excluded_events.clone());
+        match (written.retention, profile.least_retention()) {
+            (Some(given), Some(least)) if given.length() < least.length() => {
+                return usage(format!(
+                    "trails.{name}.retention is {given}, and its profile demands at least {least}"
+                ));
+            }
+            _ if written.partitions.is_some_and(|count| !(1..=10_000).contains(&count)) => {
+                return usage(format!("trails.{name}.partitions must be between 1 and 10000"));
+            }
+            _ => {}
+        }
+        Ok(Self { name: name.to_owned(), profile: Arc::new(profile), written })
+    }
+
+    /// A trail that the settings do not name.
+    pub fn ad_hoc(name: &str, profile: &str, retention: Option<&str>) -> Outcome<Self> {
+        let retention = retention.and_then(|period| period.parse().ok());
+        Self::new(
+            name,
+            file::Trail { profile: Some(profile.to_owned()), retention, ..Default::default() },
+            Path::new(""),
+        )
+    }
+
+    /// How its segments are cut and locked.
+    pub fn policy(&self, settings: &Settings) -> Outcome<Arc<Policy>> {
+        let (archive, lock) = (&settings.file.archive, settings.lock()?);
+        let fallback = if lock == LockMode::None { "10y".parse().ok() } else { None };
+        let Some(period) = self.written.retention.or(self.profile.least_retention()).or(fallback)
+        else {
+            return usage(format!(
+                "set retention under [trails.{}]; it has no default where segments are locked",
+                self.name
+            ));
+        };
+        let max_size = archive.max_size.map_or(128 << 20, |size| size.as_u64());
+        if !(1 << 10..=1 << 30).contains(&max_size) {
+            return usage("archive.max_size must be between 1KiB and 1GiB");
+        }
+        Ok(Arc::new(Policy {
+            trail: self.name.clone(),
+            lock,
+            retention: self.profile.retention(period),
+            max_age: archive.max_age.map_or(SignedDuration::from_mins(5), |age| age.length()),
+            max_size: max_size as usize,
+        }))
+    }
+
+    /// What the assembler needs of it.
+    pub fn for_assembler(&self) -> sealtrail_assembler::Trail {
+        let window = self.written.duplicate_window.unwrap_or(100_000);
+        sealtrail_assembler::Trail {
+            name: self.name.clone(),
+            profile: self.profile.clone(),
+            window,
+        }
+    }
+
+    /// Its topics. The canonical one comes first, as it must never have fewer partitions.
+    pub fn topics(&self) -> [TopicPlan; 2] {
+        let plan = |name, retention: Option<Period>, days| TopicPlan {
+            name,
+            partitions: self.written.partitions.unwrap_or(4),
+            retention: retention.map_or(days * DAY, |period| period.length().unsigned_abs()),
+        };
+        [
+            plan(canonical_topic(&self.name), self.written.canonical_retention, 7),
+            plan(raw_topic(&self.name), self.written.raw_retention, 3),
+        ]
+    }
+}
