@@ -1,0 +1,12 @@
+//! End-to-end tests of the `sealtrail` binary. Those that need Kafka, S3 or another tool show as
+//! ignored under plain `cargo test`; `tests/run` starts the servers and runs them all.
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod evidence;
+mod import;
+mod pipeline;
+mod producer;
+#[path = "../../src/sample.rs"]
+mod sample;
+mod settings;
+mod support;

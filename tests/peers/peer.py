@@ -1,0 +1,86 @@
+"""Readers and writers that are not Sealtrail's, for the end-to-end tests to judge it by.
+
+Each command prints JSON, one value a line.
+"""
+
+import io
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlparse
+
+SCHEMAS = Path(__file__).resolve().parents[2] / "schemas" / "avro"
+KEY_ID = os.environ.get("AWS_ACCESS_KEY_ID", "unset")
+SECRET = os.environ.get("AWS_SECRET_ACCESS_KEY", "unset")
+
+
+def sql(*statements: str) -> Iterator[Any]:
+    """Runs statements in DuckDB, and gives the rows of the last."""
+    import duckdb
+    import duckdb_extensions
+
+    database = duckdb.connect(config={"autoinstall_known_extensions": False})
+    database.execute("SET TimeZone = 'UTC'")
+    if any("s3://" in statement for statement in statements):
+        duckdb_extensions.import_extension("httpfs", con=database)
+        database.execute(
+            f"CREATE SECRET (TYPE s3, KEY_ID '{KEY_ID}', SECRET '{SECRET}', URL_STYLE 'path',"
+            f" ENDPOINT '{urlparse(os.environ['TEST_S3']).netloc}', USE_SSL false)"
+        )
+    for statement in statements:
+        database.execute(statement)
+    yield from database.fetchall()
+
+
+def s3(method: str, arguments: str) -> Iterator[Any]:
+    """Calls one method of boto3's S3 client, and gives its answer or its error code."""
+    import boto3
+    import botocore.exceptions
+
+    client = boto3.client(
+        "s3",
+        endpoint_url=os.environ["TEST_S3"],
+        aws_access_key_id=KEY_ID,
+        aws_secret_access_key=SECRET,
+        region_name="us-east-1",
+    )
+    try:
+        yield getattr(client, method)(**json.loads(arguments))
+    except botocore.exceptions.ClientError as error:
+        yield {"refused": error.response["Error"]["Code"]}
+
+
+def avro(dump: str) -> Iterator[Any]:
+    """Decodes length-prefixed messages with fastavro, finding each schema by its fingerprint."""
+    import fastavro
+    from fastavro.schema import fingerprint, to_parsing_canonical_form
+
+    schemas = {}
+    for file in SCHEMAS.glob("*.avsc"):
+        schema = json.loads(file.read_text())
+        mark = bytes.fromhex(fingerprint(to_parsing_canonical_form(schema), "CRC-64-AVRO"))
+        schemas[b"\xc3\x01" + mark] = fastavro.parse_schema(schema)
+    with open(dump, "rb") as messages:
+        while length := messages.read(4):
+            message = io.BytesIO(messages.read(int.from_bytes(length, "big")))
+            yield fastavro.schemaless_reader(message, schemas[message.read(10)])
+            if message.read():
+                sys.exit("a message has bytes after its value")
+
+
+def plain(value: object) -> str:
+    """Bytes become one character each, so that a search for plain text would find it."""
+    return value.decode("latin-1") if isinstance(value, bytes) else str(value)
+
+
+def main() -> None:
+    commands: dict[str, Callable[..., Iterator[Any]]] = {"sql": sql, "s3": s3, "avro": avro}
+    for result in commands[sys.argv[1]](*sys.argv[2:]):
+        print(json.dumps(result, default=plain))
+
+
+if __name__ == "__main__":
+    main()
