@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{demo, import, init, query, send, service, verify};
+use crate::commands::{demo, import, init, profile, query, send, service, verify};
 use crate::failure::Outcome;
 use crate::settings::Settings;
 use crate::terminal::{self, LogFormat};
@@ -66,6 +66,9 @@ enum Command {
     Query(query::Args),
     /// Check that nothing is missing or altered
     Verify(verify::Args),
+    /// Look at profiles, and try one on a file
+    #[command(subcommand)]
+    Profile(profile::Args),
 }
 
 impl Cli {
@@ -81,6 +84,7 @@ impl Cli {
             Command::Assemble(args) => service::run_assembler(&settings, &args),
             Command::Archive(args) => service::run_archiver(&settings, &args),
             Command::Query(args) => query::run(&settings, &args),
+            Command::Profile(args) => profile::run(&settings, &args),
             Command::Verify(args) => verify::run(&settings, &args),
         }
     }

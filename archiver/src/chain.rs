@@ -87,23 +87,21 @@ pub fn open_segment(
     })
 }
 
-/// The last segment of a chain. It lists the trail's days and then, from the newest back, the
-/// chain's objects in each, so its cost does not grow with the number of segments.
-pub fn find_head(
+/// The last segment of a chain, and the key that the next must take.
+///
+/// It lists the trail's days and then, from the newest back, the chain's objects in each, so its
+/// cost does not grow with the number of segments.
+pub fn find_end(
     store: &dyn Store,
     trust: &Trust,
     trail: &str,
     chain: Chain,
-) -> Result<Option<Seal>, ArchiveError> {
-    let Some(first) = store.find(&SegmentKey::first(chain).path(trail))? else {
-        return Ok(None);
-    };
-    let mut head = None;
+) -> Result<(Option<Seal>, SegmentKey), ArchiveError> {
+    let (mut head, mut damage) = (None, None);
     'days: for day in store.folders(&format!("{trail}/"))?.iter().rev() {
         for object in store.list(&format!("{trail}/{day}/{chain}-"), "")?.iter().rev() {
             match read_seal(store, object, trust) {
-                // Someone else's object, which `verify` reports, need not stop the chain.
-                Err(ArchiveError::Damaged { .. }) => {}
+                Err(error @ ArchiveError::Damaged { .. }) => damage = Some(error),
                 seal => {
                     head = Some(seal?);
                     break 'days;
@@ -111,11 +109,25 @@ pub fn find_head(
             }
         }
     }
-    let mut head = head.map_or_else(|| read_seal(store, &first, trust), Ok)?;
-    while let Some(next) = store.find(&head.summary.next.path(trail))? {
-        head = read_seal(store, &next, trust)?;
+    // With nothing authentic to go on from, it is our keys that may be the wrong ones.
+    let Some(mut head) = head else {
+        return damage.map_or(Ok((None, SegmentKey::first(chain))), Err);
+    };
+    let mut next = head.summary.next;
+    while let Some(object) = store.find(&next.path(trail))? {
+        match read_seal(store, &object, trust) {
+            // Junk under a lock would stop the chain for good. Every writer steps aside the same
+            // way, so they still collide; `verify` reports the junk.
+            Err(error @ ArchiveError::Damaged { .. }) => {
+                next.date = next.date.tomorrow().map_err(|_| error)?
+            }
+            seal => {
+                head = seal?;
+                next = head.summary.next;
+            }
+        }
     }
-    Ok(Some(head))
+    Ok((Some(head), next))
 }
 
 /// Opens a chain for writing, after its head.
@@ -125,8 +137,8 @@ pub fn open(
     policy: &Arc<Policy>,
     chain: Chain,
 ) -> Result<(Writer, Option<Seal>), ArchiveError> {
-    let head = find_head(store, &keyring.trust()?, &policy.trail, chain)?;
-    Ok((Writer::new(policy.clone(), keyring.signer()?, chain, head.as_ref()), head))
+    let (head, next) = find_end(store, &keyring.trust()?, &policy.trail, chain)?;
+    Ok((Writer::new(policy.clone(), keyring.signer()?, head.as_ref(), next), head))
 }
 
 /// Whose segment lies under a key.

@@ -3,6 +3,8 @@
 //! Raw offsets decide what is new. Canonical offsets only say where to start reading, so reading
 //! from too early a place is always harmless.
 
+use std::ops::Range;
+
 use jiff::Timestamp;
 use sealtrail_keys::{MacError, MacKeys};
 use sealtrail_schemas::canonical::{Canonical, Coverage, Fate, TopicId};
@@ -24,8 +26,8 @@ pub struct Follower {
     /// The chain's open end.
     pub writer: Writer,
     partition: u32,
-    /// The first offset and the number of refused messages that have no row yet.
-    refused: Option<(u64, u64)>,
+    /// The offsets and the number of refused messages that have no row yet.
+    refused: Option<(Range<u64>, u64)>,
 }
 
 impl Follower {
@@ -87,15 +89,16 @@ impl Follower {
                 self.record_refused(now)?;
                 self.account(message, now)?;
                 self.writer.canonical.resume = offset + 1;
+                self.writer.canonical.to = self.writer.canonical.to.max(offset + 1);
             }
             // An earlier segment has this one on record.
             None if offset < self.writer.canonical.to => {}
             None => {
-                self.refused.get_or_insert((offset, 0)).1 += 1;
+                let (offsets, count) = self.refused.get_or_insert((offset..offset, 0));
+                (offsets.end, *count) = (offset + 1, *count + 1);
                 self.writer.count(Counts::default(), now);
             }
         }
-        self.writer.canonical.to = self.writer.canonical.to.max(offset + 1);
         Ok(())
     }
 
@@ -156,12 +159,14 @@ impl Follower {
     /// archiver cannot encrypt, so only their places are kept.
     #[inline]
     fn record_refused(&mut self, now: Timestamp) -> Result<(), ArchiveError> {
-        let Some((from, count)) = self.refused.take() else {
+        let Some((Range { start: from, end: to }, count)) = self.refused.take() else {
             return Ok(());
         };
-        let to = self.writer.canonical.to;
         let data = json!({ "partition": self.partition, "canonicalFrom": from, "canonicalTo": to, "messages": count });
-        self.writer.note(SystemRow { kind: "bad-mac", data, ..SystemRow::default() }, now)
+        self.writer.note(SystemRow { kind: "bad-mac", data, ..SystemRow::default() }, now)?;
+        // Only now, or a segment sealed just before the row would claim to have them on record.
+        self.writer.canonical.to = to;
+        Ok(())
     }
 
     /// Seals the open segment if it is due.

@@ -15,8 +15,8 @@ use sealtrail_keys::{KeyError, Keyring, LiveKeyring, MacError, MacKeys};
 use sealtrail_schemas::names::{Chain, canonical_topic};
 use sealtrail_schemas::summary::Counts;
 use sealtrail_service::{
-    Assignment, Health, Kafka, KafkaFault, Logged, Member, Patience, Place, TopicFacts, describe,
-    metrics,
+    Assignment, Health, Kafka, KafkaFault, Logged, Member, Patience, Place, TopicFacts,
+    describe_each, metrics,
 };
 
 use crate::chain::{self, Commit};
@@ -77,7 +77,6 @@ pub fn run(job: &Archiving<'_>) {
 fn serve(job: &Archiving<'_>) -> Result<(), Stall> {
     let topics: Vec<_> = job.policies.iter().map(|policy| canonical_topic(&policy.trail)).collect();
     let (inspector, keyring) = (job.kafka.inspector()?, job.keyring.current());
-    let facts = describe(&inspector, &topics)?;
     let member = Member::join(&job.kafka.consumer(ROLE, &[]), &topics)?;
     let mut service = Service {
         job,
@@ -85,11 +84,13 @@ fn serve(job: &Archiving<'_>) -> Result<(), Stall> {
         macs: mac_keys(&keyring, job.policies)?,
         assignment: Assignment::new(topics),
         followers: BTreeMap::new(),
+        restoring: false,
         last_upkeep: Instant::now(),
         inspector,
         keyring,
-        facts,
+        facts: Vec::new(),
     };
+    service.refresh()?;
     member.take_turns(job.health, || service.turn())?;
     for place in service.followers.keys().copied().collect::<Vec<_>>() {
         if let Err(stall) = service.advance(place, |follower| Ok(follower.flush(Timestamp::now())?))
@@ -112,14 +113,16 @@ struct Service<'a> {
     inspector: BaseConsumer<Logged>,
     keyring: Arc<Keyring>,
     macs: Vec<MacKeys>,
-    facts: Vec<TopicFacts>,
+    facts: Vec<Result<TopicFacts, KafkaFault>>,
     assignment: Assignment,
     followers: BTreeMap<Place, Follower>,
+    /// Whether the last turn restored a partition, so that there may be more.
+    restoring: bool,
     last_upkeep: Instant,
 }
 
 impl Service<'_> {
-    fn turn(&mut self) -> Result<(), Stall> {
+    fn turn(&mut self) -> Result<Option<KafkaFault>, Stall> {
         let read = self.read_batch();
         // What a lost partition had open is read again by its next owner.
         for place in self.assignment.update(self.member) {
@@ -138,11 +141,11 @@ impl Service<'_> {
             self.last_upkeep = Instant::now();
         }
         self.restore_one()?;
-        read
+        read.map(|()| self.facts.iter().find_map(|facts| facts.clone().err()))
     }
 
     fn read_batch(&mut self) -> Result<(), Stall> {
-        let restored = self.assignment.count() == self.followers.len();
+        let restored = !std::mem::take(&mut self.restoring);
         let mut next = self.member.poll(if restored { IDLE_POLL } else { Duration::ZERO });
         let (now, mut bytes) = (Timestamp::now(), 0);
         while let Some(polled) = next {
@@ -168,9 +171,10 @@ impl Service<'_> {
             follower.authenticate(&self.macs[place.0], message.payload().unwrap_or_default());
         // A topic that was made again and refilled looks like a hole, until it is read from its start.
         if matches!(&checked, Ok(Some(message)) if follower.would_leave_gap(message)) {
-            let before = self.facts[place.0].id;
-            self.refresh().inspect_err(|_| drop(self.followers.remove(&place)))?;
-            if self.facts[place.0].id != before {
+            let before = follower.writer.canonical.topic;
+            let confirmed =
+                self.refresh().and_then(|()| Ok(self.facts[place.0].clone()?.id == before));
+            if !confirmed.inspect_err(|_| drop(self.followers.remove(&place)))? {
                 return Ok(());
             }
         }
@@ -225,7 +229,7 @@ impl Service<'_> {
                 .for_each(|follower| follower.writer.set_signer(signer.clone()));
             self.keyring = keyring;
         }
-        self.facts = describe(&self.inspector, self.assignment.topics())?;
+        self.facts = describe_each(&self.inspector, self.assignment.topics())?;
         let places: Vec<_> = self.followers.keys().copied().collect();
         // Every follower must learn of a new topic, even if one before it fails.
         places.into_iter().map(|place| self.align(place, false)).fold(Ok(()), Result::and)
@@ -233,8 +237,14 @@ impl Service<'_> {
 
     /// Points a follower at the canonical topic as it now is.
     fn align(&mut self, place: Place, fresh: bool) -> Result<(), Stall> {
-        let (facts, member, topic) =
-            (self.facts[place.0], self.member, self.assignment.topic(place.0).to_owned());
+        let Ok(facts) = self.facts[place.0] else {
+            return if fresh {
+                self.advance(place, |_| Err(KafkaFault("a topic has just gone".into()).into()))
+            } else {
+                Ok(())
+            };
+        };
+        let (member, topic) = (self.member, self.assignment.topic(place.0).to_owned());
         self.advance(place, |follower| {
             follower.writer.partitions = follower.writer.partitions.max(facts.partitions);
             if follower.use_topic(facts.id, Timestamp::now())? || fresh {
@@ -246,10 +256,12 @@ impl Service<'_> {
 
     /// Restores one partition a turn, so that the others keep flowing.
     fn restore_one(&mut self) -> Result<(), Stall> {
-        let Some(place) = self.assignment.next_lacking(|place| self.followers.contains_key(place))
-        else {
+        let Some(place) = self.assignment.next_lacking(|place| {
+            self.followers.contains_key(place) || self.facts[place.0].is_err()
+        }) else {
             return Ok(());
         };
+        self.restoring = true;
         self.refresh()?;
         let policy = &self.job.policies[place.0];
         let (writer, head) =

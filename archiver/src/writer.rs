@@ -105,9 +105,8 @@ fn day_end(date: Date) -> i64 {
 }
 
 impl Writer {
-    /// Opens the segment after `head`, or the first of the chain.
-    pub fn new(policy: Arc<Policy>, signer: Signer, chain: Chain, head: Option<&Seal>) -> Self {
-        let key = SegmentKey::first(chain);
+    /// Opens the segment with this key, after `head` if the chain has one.
+    pub fn new(policy: Arc<Policy>, signer: Signer, head: Option<&Seal>, key: SegmentKey) -> Self {
         let mut writer = Self {
             policy,
             signer,
@@ -126,13 +125,13 @@ impl Writer {
             partitions: 0,
             files: BTreeMap::new(),
         };
-        head.into_iter().for_each(|head| writer.go_on_from(head));
+        head.into_iter().for_each(|head| writer.go_on_from(head, key));
         writer
     }
 
-    fn go_on_from(&mut self, seal: &Seal) {
+    fn go_on_from(&mut self, seal: &Seal, key: SegmentKey) {
         let summary = &seal.summary;
-        (self.key, self.day_end) = (summary.next, day_end(summary.next.date));
+        (self.key, self.day_end) = (key, day_end(key.date));
         self.previous = Some(seal.link());
         (self.tree_before, self.tree) = (summary.tree.clone(), summary.tree.clone());
         (self.totals, self.latest_time_stamp) = (summary.totals, summary.latest_time_stamp);
@@ -286,7 +285,7 @@ impl Writer {
             summary.footer_value().map_err(|error| ArchiveError::Encoding(error.to_string()))?;
         let mut file = self.encoder.finish(footer)?;
         let seal = Seal { hash: summary::sign(&mut file, &self.signer)?, summary };
-        self.go_on_from(&seal);
+        self.go_on_from(&seal, seal.summary.next);
         self.outbox.push_back(Sealed {
             file: file.into(),
             seal,

@@ -1,8 +1,9 @@
 //! One message to one record.
 
 use std::fmt::Write;
+use std::sync::Arc;
 
-use sealtrail_keys::{Digest, Digester, KeyError, Keyring, Pseudonymizer, Sealer};
+use sealtrail_keys::{Digest, Digester, KeyError, Keyring, Pseudonymizer, Sealer, Subjects, Vault};
 use sealtrail_schemas::json::{Parser, Value};
 use sealtrail_schemas::limits;
 use sealtrail_schemas::merkle::Hash;
@@ -10,7 +11,8 @@ use sealtrail_schemas::profile::{
     Column, NoKeys, Profile, Pseudonyms, Reading, Rejection, Verdict,
 };
 use sealtrail_schemas::raw::{Raw, trace_id};
-use sealtrail_schemas::record::{Kind, Record, WHOLE};
+use sealtrail_schemas::record::{ERASES, Kind, Record, WHOLE};
+use sealtrail_schemas::restore;
 use sealtrail_schemas::summary::Counts;
 
 use crate::Window;
@@ -24,18 +26,44 @@ pub struct TrailKeys {
     pseudonyms: Pseudonymizer,
     digester: Digester,
     sealer: Sealer,
+    /// Only an erasable trail has them.
+    subjects: Option<Subjects>,
     drawn_at: i64,
 }
 
 impl TrailKeys {
-    /// Draws a fresh data key.
-    pub fn draw(keyring: &Keyring, trail: &str, now: i64) -> Result<Self, KeyError> {
+    /// Draws a fresh data key. `vault` holds the subject keys, if the trail is erasable.
+    pub fn draw(
+        keyring: &Keyring,
+        vault: Option<&Arc<dyn Vault>>,
+        trail: &str,
+        now: i64,
+    ) -> Result<Self, KeyError> {
         Ok(Self {
             pseudonyms: Pseudonymizer::newest(keyring, trail)?,
             digester: Digester::new(keyring, trail)?,
             sealer: Sealer::new(keyring, trail)?,
+            subjects: vault
+                .map(|vault| Subjects::new(vault.clone(), keyring, trail))
+                .transpose()?,
             drawn_at: now,
         })
+    }
+
+    /// On an erasable trail, fetches or makes the keys of these messages' subjects, many at a time.
+    /// Call it before assembling them.
+    pub fn prepare<'m>(
+        &mut self,
+        profile: &Profile,
+        messages: impl Iterator<Item = &'m [u8]>,
+    ) -> Result<(), KeyError> {
+        let Some(subjects) = &mut self.subjects else {
+            return Ok(());
+        };
+        let mut parser = Parser::default();
+        let named: Vec<_> =
+            messages.filter_map(|message| subject_of(profile, message, &mut parser)).collect();
+        subjects.prepare(named.iter().map(String::as_str))
     }
 
     /// Whether the data key is due to be replaced.
@@ -64,6 +92,8 @@ pub struct Input<'a> {
     pub position: i64,
     /// Its digest, if the record must hold one whether or not the event has an id.
     pub digest: Option<Digest>,
+    /// The rejected record that it repeats, if the message does not say.
+    pub replay_of: Option<&'a str>,
     /// The time, in UTC microseconds.
     pub now: i64,
 }
@@ -123,6 +153,11 @@ fn read<'a>(
     Ok((profile.read(event, pseudonyms, reading)? == Verdict::Keep).then_some((raw, event)))
 }
 
+/// The subject of any message that has one, even if its profile would reject it.
+fn subject_of(profile: &Profile, message: &[u8], parser: &mut Parser) -> Option<String> {
+    profile.plain_value(Column::Subject, parser.parse(Raw::decode(message).ok()?.fields).ok()?)
+}
+
 /// Judges a message without keys, leaving what the profile made of it in `reading`.
 pub fn check(profile: &Profile, message: &[u8], reading: &mut Reading) -> Outcome {
     match read(profile, message, &NoKeys, &mut Parser::default(), reading) {
@@ -139,6 +174,7 @@ impl Assembler {
     }
 
     /// Decides a message's fate. If that is a record, its Avro body is appended to `out`.
+    /// Only the subject keys can fail, and the window is not to be trusted after that.
     pub fn assemble(
         &mut self,
         profile: &Profile,
@@ -146,7 +182,7 @@ impl Assembler {
         window: &mut Window,
         input: &Input<'_>,
         out: &mut Vec<u8>,
-    ) -> Outcome {
+    ) -> Result<Outcome, KeyError> {
         let Self { parser, reading, made_id, sealed, sealed_ends } = self;
         let verdict = match input.whole {
             Some(_) => Err(Rejection::too_large()),
@@ -154,37 +190,26 @@ impl Assembler {
         };
         let (raw, event) = match verdict {
             Ok(Some(accepted)) => accepted,
-            Ok(None) => return Outcome::Filtered,
+            Ok(None) => return Ok(Outcome::Filtered),
             Err(rejection) => {
-                reject(profile, &mut keys.sealer, input, &rejection, out);
-                return Outcome::Rejected(rejection);
+                reject(profile, keys, input, &rejection, out)?;
+                return Ok(Outcome::Rejected(rejection));
             }
         };
 
         let own_id = reading.column(Column::Id).or(raw.id);
         let digest = input.digest.or_else(|| own_id.map(|_| keys.digest(event.raw().as_bytes())));
         if own_id.zip(digest).is_some_and(|(id, digest)| !window.insert(id, digest)) {
-            return Outcome::Duplicate;
+            return Ok(Outcome::Duplicate);
         }
         let id = own_id.unwrap_or_else(|| position_id(input, made_id));
 
-        sealed.clear();
-        sealed_ends.clear();
-        for (path, value) in reading.parts.secrets() {
-            keys.sealer.seal(id, path, value.as_bytes(), sealed);
-            sealed_ends.push(sealed.len());
-        }
-        let values = sealed_ends
-            .iter()
-            .scan(0, |start, &end| Some(&sealed[std::mem::replace(start, end)..end]));
-        let secure: Vec<_> = reading.parts.secrets().map(|(path, _)| path).zip(values).collect();
-
         let in_event = || event.get("traceparent")?.raw().strip_prefix('"')?.strip_suffix('"');
         let traced = || raw.traceparent.or(input.traceparent).or_else(in_event).and_then(trace_id);
-        Record {
+        let mut record = Record {
             id,
             kind: Kind::Event,
-            time_stamp: reading.time_stamp,
+            time_stamp: reading.time_stamp.unwrap_or(input.now),
             recorded_at: input.now,
             correlation_id: reading.column(Column::CorrelationId).or_else(traced).unwrap_or(id),
             event_type: reading.column(Column::Type),
@@ -197,16 +222,57 @@ impl Assembler {
             agent_id: &reading.parts.agent_id,
             action_data: &reading.parts.action_data,
             envelope: reading.parts.envelope(),
-            key_ref: (!secure.is_empty()).then(|| keys.sealer.key_ref()),
-            secure,
+            key_ref: None,
+            secure: Vec::new(),
             profile: profile.reference(),
             origin: input.origin,
             position: input.position,
             digest: digest.as_ref().map(Digest::as_slice),
-            replay_of: raw.replay_of,
+            replay_of: raw.replay_of.or(input.replay_of),
+        };
+        sealed.clear();
+        let subject = keys
+            .subjects
+            .as_mut()
+            .and_then(|subjects| Some((subjects, profile.plain_value(Column::Subject, event)?)));
+        let Some((subjects, subject)) = subject else {
+            sealed_ends.clear();
+            for (path, value) in reading.parts.secrets() {
+                keys.sealer.seal(None, id, path, value.as_bytes(), sealed);
+                sealed_ends.push(sealed.len());
+            }
+            let values = sealed_ends
+                .iter()
+                .scan(0, |start, &end| Some(&sealed[std::mem::replace(start, end)..end]));
+            record.secure = reading.parts.secrets().map(|(path, _)| path).zip(values).collect();
+            record.key_ref = (!record.secure.is_empty()).then(|| keys.sealer.key_ref(false));
+            record.encode(out);
+            return Ok(Outcome::Archived);
+        };
+
+        // Any field might lead back to the subject, so all of them go under its key.
+        let (key, erases) = (subjects.for_sealing(&subject)?.clone(), profile.erases(event));
+        if erases {
+            subjects.request_erasure(key.token(), input.now)?;
+        }
+        let whole = restore::event(&record, &reading.parts.secrets().collect::<Vec<_>>())
+            .expect("the parts are JSON that was just written");
+        keys.sealer.seal(Some(&key), id, WHOLE, whole.as_bytes(), sealed);
+        let acts_itself =
+            profile.plain_value(Column::Actor, event).is_some_and(|actor| actor == subject);
+        Record {
+            resource: None,
+            actor: if acts_itself { Some(key.token()) } else { record.actor },
+            subject: Some(key.token()),
+            agent_id: "{}",
+            action_data: if erases { ERASES } else { "{}" },
+            envelope: None,
+            secure: vec![(WHOLE, sealed)],
+            key_ref: Some(keys.sealer.key_ref(true)),
+            ..record
         }
         .encode(out);
-        Outcome::Archived
+        Ok(Outcome::Archived)
     }
 }
 
@@ -221,11 +287,11 @@ fn position_id<'a>(input: &Input<'_>, buffer: &'a mut String) -> &'a str {
 /// be what the profile takes it for.
 fn reject(
     profile: &Profile,
-    sealer: &mut Sealer,
+    keys: &mut TrailKeys,
     input: &Input<'_>,
     rejection: &Rejection,
     out: &mut Vec<u8>,
-) {
+) -> Result<(), KeyError> {
     let (mut id, mut sealed) = (String::new(), Vec::new());
     let id = position_id(input, &mut id);
     let length = input.message.len();
@@ -241,7 +307,12 @@ fn reject(
         data["sha256"] = hex::encode(hash.0).into();
         kept = &kept[..kept.len().min(limits::OVERSIZED_HEAD_BYTES)];
     }
-    sealer.seal(id, WHOLE, kept, &mut sealed);
+    // Where no subject can be made out, the row is a subject of its own, so that it can still be erased.
+    let subject =
+        || subject_of(profile, kept, &mut Parser::default()).unwrap_or_else(|| format!("\0{id}"));
+    let key =
+        keys.subjects.as_mut().map(|subjects| subjects.for_sealing(&subject())).transpose()?;
+    keys.sealer.seal(key, id, WHOLE, kept, &mut sealed);
     Record {
         id,
         kind: Kind::Rejected,
@@ -252,7 +323,8 @@ fn reject(
         agent_id: "{}",
         action_data: &data.to_string(),
         secure: vec![(WHOLE, &sealed)],
-        key_ref: Some(sealer.key_ref()),
+        subject: key.map(|key| key.token()),
+        key_ref: Some(keys.sealer.key_ref(key.is_some())),
         profile: profile.reference(),
         origin: input.origin,
         position: input.position,
@@ -260,4 +332,5 @@ fn reject(
         ..Record::default()
     }
     .encode(out);
+    Ok(())
 }

@@ -3,7 +3,7 @@
 //! The state is a function of the canonical partition. Whenever it is in doubt, it is thrown
 //! away and read back from there, which is why Kafka's group offsets are never needed.
 
-use sealtrail_keys::{MacError, MacKeys};
+use sealtrail_keys::{KeyError, MacError, MacKeys};
 use sealtrail_schemas::canonical::{Canonical, Coverage, Fate, TopicId};
 use sealtrail_schemas::profile::Profile;
 use sealtrail_schemas::record::Record;
@@ -111,6 +111,7 @@ impl Partition {
     }
 
     /// Assembles the raw message at `input.position`. One that is already covered is passed over.
+    /// After an error, this partition must be dropped.
     pub fn assemble(
         &mut self,
         assembler: &mut Assembler,
@@ -118,15 +119,16 @@ impl Partition {
         keys: &mut TrailKeys,
         macs: &MacKeys,
         input: Input<'_>,
-    ) {
+    ) -> Result<(), KeyError> {
         let offset = input.position.unsigned_abs();
         if offset < self.next {
-            return;
+            return Ok(());
         }
         self.flowing = true;
         self.record.clear();
         let input = Input { origin: &self.origin, ..input };
-        let outcome = assembler.assemble(profile, keys, &mut self.window, &input, &mut self.record);
+        let outcome =
+            assembler.assemble(profile, keys, &mut self.window, &input, &mut self.record)?;
         outcome.count(&mut self.output.counts);
         let fate = match outcome {
             Outcome::Archived | Outcome::Rejected(_) => Fate::Recorded,
@@ -135,7 +137,7 @@ impl Partition {
         };
         if let Some(run) = self.run.as_mut().filter(|run| run.fate == fate && run.to == offset) {
             (run.to, run.count, self.next) = (offset + 1, run.count + 1, offset + 1);
-            return;
+            return Ok(());
         }
         self.end_run(macs);
         let coverage = self.cover(offset + 1, 1, fate);
@@ -143,6 +145,7 @@ impl Partition {
             Fate::Recorded => self.output.push(macs, self.number, coverage, Some(&self.record)),
             _ => self.run = Some(coverage),
         }
+        Ok(())
     }
 
     fn cover(&mut self, to: u64, count: u64, fate: Fate) -> Coverage {
@@ -153,6 +156,11 @@ impl Partition {
         if let Some(run) = self.run.take() {
             self.output.push(macs, self.number, run, None);
         }
+    }
+
+    /// The size of what is not yet committed.
+    pub fn output_bytes(&self) -> usize {
+        self.output.bytes.len()
     }
 
     /// Hands over what is to be committed, if there is anything. Should that commit fail or end

@@ -5,11 +5,12 @@
 //! that it is accounted for.
 
 use std::io::{self, Read};
+use std::sync::Arc;
 
 use sealtrail_schemas::json::{Parser, Problem, Type};
 use sealtrail_schemas::limits::{EVENT_BYTES, OVERSIZED_HEAD_BYTES};
 use sealtrail_schemas::merkle::Hash;
-use sealtrail_schemas::profile::Rejection;
+use sealtrail_schemas::profile::{NoKeys, Profile, Reading, Rejection, Verdict};
 use sha2::{Digest, Sha256};
 
 use crate::InputError;
@@ -80,11 +81,13 @@ pub struct Items {
     indent: usize,
     within: Within,
     parser: Parser,
+    /// Tells an event that looks like a wrapper from a wrapper.
+    profile: Arc<Profile>,
 }
 
 impl Items {
     /// Reads a stream of UTF-8.
-    pub fn new(name: String, stream: Box<dyn Read + Send>) -> Self {
+    pub fn new(name: String, stream: Box<dyn Read + Send>, profile: Arc<Profile>) -> Self {
         Self {
             name,
             stream,
@@ -96,6 +99,7 @@ impl Items {
             indent: 0,
             within: Within::Nothing,
             parser: Parser::default(),
+            profile,
         }
     }
 
@@ -280,6 +284,9 @@ impl Items {
         let Ok(object) = self.parser.parse(&self.buffer[self.at..self.at + length]) else {
             return Some(list);
         };
+        if self.profile.read(object, &NoKeys, &mut Reading::default()) == Ok(Verdict::Keep) {
+            return None;
+        }
         let mut others = object.children().filter(|member| !TRIMMINGS.contains(&&*member.key()));
         (others.next()?.kind() == Type::Array && others.next().is_none()).then_some(list)
     }
@@ -363,8 +370,9 @@ mod tests {
     }
 
     fn all(stream: Box<dyn Read + Send>) -> Vec<Item> {
+        let profile = Arc::new(Profile::parse("name = 'p'\ntime.from = 'metadata.time'").unwrap());
         let (mut items, mut item, mut all) =
-            (Items::new("f".into(), stream), Item::default(), Vec::new());
+            (Items::new("f".into(), stream, profile), Item::default(), Vec::new());
         while items.read(&mut item).unwrap() {
             all.push(item.clone());
         }
@@ -397,8 +405,10 @@ mod tests {
 
     #[test]
     fn an_event_with_a_list_of_its_own_is_no_wrapper() {
-        let event = "{\"events\":[{\"a\":1}],\"time\":0}";
-        assert_eq!(cut(event), [(1, event.to_owned())]);
+        for event in [r#"{"events":[{"a":1}],"other":0}"#, r#"{"metadata":{"time":0},"items":[]}"#]
+        {
+            assert_eq!(cut(event), [(1, event.to_owned())]);
+        }
     }
 
     #[test]

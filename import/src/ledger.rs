@@ -14,12 +14,16 @@ use sealtrail_archiver::store::Store;
 use sealtrail_assembler::Window;
 use sealtrail_keys::Digest;
 use sealtrail_schemas::note::Trust;
+use sealtrail_schemas::record::Kind;
 use sealtrail_schemas::summary::{FileProgress, Seal};
 
 /// The `origin` of the records of the file whose first good event has this digest.
 pub(crate) fn origin(first: Digest) -> String {
     format!("f{}", hex::encode(first))
 }
+
+/// The ids of rejected records, by digest.
+type Rejected = HashMap<Digest, Vec<String>>;
 
 /// The archived items of one file, each of which can be matched once.
 #[derive(Default)]
@@ -28,10 +32,16 @@ pub(crate) struct Archived {
     digests: Vec<Digest>,
     /// For the first of each run of equal digests, how many of the run have been matched.
     matched: Vec<u32>,
+    rejected: Rejected,
 }
 
 impl Archived {
-    /// Whether an item with this digest is archived and not matched yet.
+    /// The id of a rejected record with this digest that has not been matched yet.
+    pub fn take_rejected(&mut self, digest: Digest) -> Option<String> {
+        self.rejected.get_mut(&digest)?.pop()
+    }
+
+    /// Whether an event with this digest is archived and not matched yet.
     pub fn take(&mut self, digest: Digest) -> bool {
         let first = self.digests.partition_point(|&other| other < digest);
         let Some(matched) = self.matched.get_mut(first) else {
@@ -50,8 +60,9 @@ pub(crate) struct Ledger {
     files: HashMap<String, (FileProgress, Vec<usize>)>,
     scanned: HashSet<usize>,
     /// What scanning those segments found.
-    digests: HashMap<String, Vec<Digest>>,
+    archived: HashMap<String, Archived>,
     everything: Option<Vec<Digest>>,
+    has_bad_starts: bool,
 }
 
 impl Ledger {
@@ -61,10 +72,16 @@ impl Ledger {
         trust: &Trust,
         head: Option<&Seal>,
     ) -> Result<Self, ArchiveError> {
-        let (mut segments, mut files) = (Vec::new(), HashMap::<_, (_, Vec<_>)>::new());
+        let (mut segments, mut files) = (Vec::new(), HashMap::<_, (FileProgress, Vec<_>)>::new());
         let mut path = head.map(|head| head.summary.key.path(&head.summary.trail));
-        // Segments that have expired end the walk.
-        while let Some(object) = path.map(|path| store.find(&path)).transpose()?.flatten() {
+        while let Some(wanted) = path {
+            let missing = || {
+                ArchiveError::damaged(
+                    &wanted,
+                    "it is missing, so what has been imported is not known",
+                )
+            };
+            let object = store.find(&wanted)?.ok_or_else(missing)?;
             let segment = open_segment(store, object, trust)?;
             let summary = &segment.seal.summary;
             for (origin, progress) in &summary.files {
@@ -77,11 +94,13 @@ impl Ledger {
             path = summary.previous.map(|link| link.key.path(&summary.trail));
             segments.push(Arc::new(segment));
         }
+        let has_bad_starts = files.values().any(|(progress, _)| progress.bad_start);
         Ok(Self {
+            has_bad_starts,
             segments,
             files,
             scanned: HashSet::new(),
-            digests: HashMap::new(),
+            archived: HashMap::new(),
             everything: None,
         })
     }
@@ -95,16 +114,37 @@ impl Ledger {
         let holders = self.files.get(origin).map_or(&[][..], |(_, holders)| holders);
         // A segment can hold thousands of small files, so it is scanned once for all of them.
         for &holder in holders.iter().filter(|&&holder| self.scanned.insert(holder)) {
-            each_digest(&self.segments[holder], Leaf::Origin, |origin, digest| {
-                match self.digests.get_mut(origin) {
-                    Some(digests) => digests.push(digest),
-                    None => drop(self.digests.insert(origin.to_owned(), vec![digest])),
+            let segment = &self.segments[holder];
+            each_digest(segment, Leaf::Origin, Kind::Event, |origin, digest| {
+                match self.archived.get_mut(origin) {
+                    Some(archived) => archived.digests.push(digest),
+                    None => {
+                        self.archived.entry(origin.to_owned()).or_default().digests.push(digest)
+                    }
                 }
             })?;
+            if segment.seal.summary.counts.rejected > 0 {
+                each_digest(segment, Leaf::Id, Kind::Rejected, |id, digest| {
+                    let origin = id.rsplit_once('-').map_or(id, |(origin, _)| origin);
+                    self.archived
+                        .entry(origin.to_owned())
+                        .or_default()
+                        .rejected
+                        .entry(digest)
+                        .or_default()
+                        .push(id.to_owned());
+                })?;
+            }
         }
-        let mut digests = self.digests.remove(origin).unwrap_or_default();
-        digests.sort_unstable();
-        Ok(Archived { matched: vec![0; digests.len()], digests })
+        let mut archived = self.archived.remove(origin).unwrap_or_default();
+        archived.digests.sort_unstable();
+        archived.matched = vec![0; archived.digests.len()];
+        Ok(archived)
+    }
+
+    /// Whether any file began with a rejected item.
+    pub fn has_bad_starts(&self) -> bool {
+        self.has_bad_starts
     }
 
     /// Whether any file gave an event with this digest. The first call reads the whole chain's digests.
@@ -112,9 +152,7 @@ impl Ledger {
         if self.everything.is_none() {
             let mut digests = Vec::new();
             for segment in &self.segments {
-                each_digest(segment, Leaf::Kind, |kind, digest| {
-                    digests.extend((kind == "event").then_some(digest))
-                })?;
+                each_digest(segment, Leaf::Origin, Kind::Event, |_, digest| digests.push(digest))?;
             }
             digests.sort_unstable();
             self.everything = Some(digests);
@@ -131,16 +169,19 @@ impl Ledger {
             wanted
         });
         for segment in recent.collect::<Vec<_>>().into_iter().rev() {
-            each_digest(segment, Leaf::Id, |id, digest| _ = window.insert(id, digest))?;
+            each_digest(segment, Leaf::Id, Kind::Event, |id, digest| {
+                _ = window.insert(id, digest)
+            })?;
         }
         Ok(window)
     }
 }
 
-/// Gives `visit` each row's text in one column, with the row's digest.
+/// Gives `visit` the text in one column, and the digest, of each row of one kind.
 fn each_digest(
     segment: &StoredSegment,
     leaf: Leaf,
+    kind: Kind,
     mut visit: impl FnMut(&str, Digest),
 ) -> Result<(), ArchiveError> {
     let StoredSegment { footer, source, object, .. } = segment;
@@ -148,6 +189,9 @@ fn each_digest(
         let mut digests = Vec::new();
         footer.scan(source, group, Leaf::Digest, |_, digest| {
             digests.push(digest.and_then(|bytes| Digest::try_from(bytes).ok()))
+        })?;
+        footer.scan(source, group, Leaf::Kind, |row, name| {
+            digests[row] = digests[row].filter(|_| name == Some(kind.name().as_bytes()));
         })?;
         footer.scan(source, group, leaf, |row, text| {
             if let Some((text, digest)) =

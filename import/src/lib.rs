@@ -6,12 +6,14 @@
 //!
 //! This crate's Rust interface is internal to the workspace.
 
+mod follow;
 mod items;
 mod ledger;
 mod pipeline;
 mod sink;
 mod source;
 
+pub use follow::{Chunk, Follower};
 pub use items::{Item, Items};
 pub use pipeline::{Import, ImportError, Report, import};
 pub use source::{Source, TextEncoding, decoded, expand};

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use sealtrail_archiver::store::Store;
 use sealtrail_archiver::{ArchiveError, Policy, chain};
 use sealtrail_assembler::{Assembler, Input, Outcome, TrailKeys, Window, check};
-use sealtrail_keys::{Digest, KeyError, Keyring};
+use sealtrail_keys::{Digest, KeyError, Keyring, Vault};
 use sealtrail_schemas::names::Chain;
 use sealtrail_schemas::profile::{Profile, Reading};
 use sealtrail_schemas::summary::{Counts, FileProgress};
@@ -20,7 +20,7 @@ use crate::{InputError, Item, Items, Source, TextEncoding};
 /// How many of the latest imported records a repeat from another file is compared with.
 const WINDOW: u32 = 1_000_000;
 /// How far into a file its first good event is looked for.
-const OPENING_ITEMS: usize = 16;
+const OPENING_ITEMS: usize = 10_000;
 const BATCH_ITEMS: usize = 1024;
 const BATCH_BYTES: usize = 512 << 10;
 
@@ -30,10 +30,12 @@ pub struct Import<'a> {
     pub store: &'a Arc<dyn Store>,
     /// All kinds of key but the MAC's.
     pub keyring: &'a Keyring,
+    /// Where the trail's subject keys are, if it is erasable.
+    pub vault: Option<&'a Arc<dyn Vault>>,
     /// The trail and its locks.
     pub policy: &'a Arc<Policy>,
     /// The trail's profile.
-    pub profile: &'a Profile,
+    pub profile: &'a Arc<Profile>,
     /// The encoding of files that do not mark their own.
     pub encoding: Option<TextEncoding>,
     /// Is told of each rejected item and each unreadable file.
@@ -79,8 +81,12 @@ pub fn import(job: &Import<'_>, sources: Vec<Source>) -> Result<Report, ImportEr
         let (writer, head) = chain::open(&**job.store, job.keyring, job.policy, Chain::Import)?;
         let ledger = Ledger::read(job.store, &job.keyring.trust()?, head.as_ref())?;
         let window = if job.profile.has_ids() { ledger.window(WINDOW)? } else { Window::new(1) };
-        let keys =
-            TrailKeys::draw(job.keyring, &job.policy.trail, Timestamp::now().as_microsecond())?;
+        let keys = TrailKeys::draw(
+            job.keyring,
+            job.vault,
+            &job.policy.trail,
+            Timestamp::now().as_microsecond(),
+        )?;
         let (batches, received) = sync_channel(8);
         let store = &**job.store;
         held_over = std::thread::scope(|scope| {
@@ -104,6 +110,18 @@ struct Opened {
 }
 
 impl Opened {
+    fn read_ahead(&mut self, count: usize) {
+        let (mut item, mut bytes) = (Item::default(), 0);
+        while self.ahead.len() < count && bytes < 16 * BATCH_BYTES && self.failure.is_none() {
+            match self.items.read(&mut item) {
+                Ok(true) => self.ahead.push_back(item.clone()),
+                Ok(false) => break,
+                Err(error) => self.failure = Some(error),
+            }
+            bytes += item.text.len();
+        }
+    }
+
     fn read(&mut self, item: &mut Item) -> Result<bool, InputError> {
         match self.ahead.pop_front() {
             Some(next) => *item = next,
@@ -166,20 +184,13 @@ impl Pass<'_> {
 
     fn open(&self, source: Source) -> Result<Opened, InputError> {
         let mut file = Opened {
-            items: source.open(self.job.encoding)?,
+            items: source.open(self.job.encoding, self.job.profile)?,
             ahead: VecDeque::new(),
             failure: None,
         };
-        let (mut item, mut bytes) = (Item::default(), 0);
-        while file.ahead.len() < OPENING_ITEMS && bytes < 16 * BATCH_BYTES {
-            match file.items.read(&mut item) {
-                Ok(true) => file.ahead.push_back(item.clone()),
-                ended => {
-                    file.failure = ended.err();
-                    break;
-                }
-            }
-            bytes += item.text.len();
+        file.read_ahead(1);
+        if self.ledger.has_bad_starts() || !file.ahead.iter().all(|item| self.is_good(item)) {
+            file.read_ahead(OPENING_ITEMS);
         }
         Ok(file)
     }
@@ -188,16 +199,17 @@ impl Pass<'_> {
         self.keys.digest(item.whole.as_ref().map_or(&item.text, |(_, hash)| &hash.0))
     }
 
+    fn is_good(&self, item: &Item) -> bool {
+        !matches!(
+            check(self.job.profile, &item.text, &mut Reading::default()),
+            Outcome::Rejected(_)
+        )
+    }
+
     /// Names a file after its first good event. A known file that began badly may have been
     /// mended since, so it is also looked for under the events that follow.
     fn identify(&self, file: &Opened) -> (String, FileProgress) {
-        let is_good = |item: &Item| {
-            !matches!(
-                check(self.job.profile, &item.text, &mut Reading::default()),
-                Outcome::Rejected(_)
-            )
-        };
-        let first_good = file.ahead.iter().position(is_good).unwrap_or(0);
+        let first_good = file.ahead.iter().position(|item| self.is_good(item)).unwrap_or(0);
         let mut origins: Vec<_> =
             file.ahead.iter().map(|item| ledger::origin(self.digest(item))).collect();
         let known = origins.iter().enumerate().find_map(|(index, origin)| {
@@ -228,10 +240,20 @@ impl Pass<'_> {
             progress,
         };
         let (mut item, mut index) = (Item::default(), 0);
-        while file.read(&mut item).unwrap_or_else(|error| {
-            self.unreadable(error);
-            false
-        }) {
+        loop {
+            if self.job.vault.is_some() && (index == 0 || file.ahead.is_empty()) {
+                file.read_ahead(BATCH_ITEMS);
+                // Keys for what is archived already would bring back traces of erased subjects.
+                let known = usize::try_from(current.read_before.saturating_sub(index))
+                    .unwrap_or(usize::MAX);
+                self.keys.prepare(
+                    self.job.profile,
+                    file.ahead.iter().skip(known).map(|item| &item.text[..]),
+                )?;
+            }
+            if !file.read(&mut item).map_err(|error| self.unreadable(error)).unwrap_or(false) {
+                break;
+            }
             if let Some(Outcome::Rejected(rejection)) =
                 self.take_item(&item, index, &mut current)?
             {
@@ -255,7 +277,10 @@ impl Pass<'_> {
         let Current { archived, progress, batch, .. } = current;
         let (digest, start) = (self.digest(item), batch.records.len());
         let mut outcome = None;
-        if !archived.take(digest) {
+        let is_new = !archived.take(digest);
+        // An item that was rejected before is tried again, as the profile may have been mended.
+        let rejected = is_new.then(|| archived.take_rejected(digest)).flatten();
+        if is_new && (rejected.is_none() || self.is_good(item)) {
             let input = Input {
                 message: &item.text,
                 whole: item.whole,
@@ -264,6 +289,7 @@ impl Pass<'_> {
                 digest: Some(digest),
                 now: current.now,
                 traceparent: None,
+                replay_of: rejected.as_deref(),
             };
             outcome = Some(self.assembler.assemble(
                 self.job.profile,
@@ -271,7 +297,7 @@ impl Pass<'_> {
                 &mut self.window,
                 &input,
                 &mut batch.records,
-            ));
+            )?);
         }
         // Within what was read before, an item with no record of its own was filtered or a repeat.
         let counted_before = index < current.read_before
@@ -299,7 +325,12 @@ impl Pass<'_> {
         (self.job.on_progress)(self.report.counts.total() + self.report.already_imported);
         current.now = Timestamp::now().as_microsecond();
         if self.keys.is_worn(current.now) {
-            self.keys = TrailKeys::draw(self.job.keyring, &self.job.policy.trail, current.now)?;
+            self.keys = TrailKeys::draw(
+                self.job.keyring,
+                self.job.vault,
+                &self.job.policy.trail,
+                current.now,
+            )?;
         }
         if current.batch.entries.is_empty() {
             return Ok(());

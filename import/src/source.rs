@@ -3,8 +3,10 @@
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use sealtrail_schemas::profile::Profile;
 
 use crate::{InputError, Items};
 
@@ -36,7 +38,11 @@ pub enum Source {
 
 impl Source {
     /// Starts reading it.
-    pub fn open(self, encoding: Option<TextEncoding>) -> Result<Items, InputError> {
+    pub fn open(
+        self,
+        encoding: Option<TextEncoding>,
+        profile: &Arc<Profile>,
+    ) -> Result<Items, InputError> {
         let (name, stream) = match self {
             Self::File(path) => {
                 (path.display().to_string(), File::open(path).map(|file| Box::new(file) as _))
@@ -44,7 +50,7 @@ impl Source {
             Self::Stream(name, stream) => (name, Ok(stream)),
         };
         match stream.and_then(|stream| decoded(stream, encoding)) {
-            Ok(text) => Ok(Items::new(name, text)),
+            Ok(text) => Ok(Items::new(name, text, profile.clone())),
             Err(error) => Err(InputError { name, problem: format!("cannot be read: {error}") }),
         }
     }

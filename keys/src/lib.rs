@@ -11,13 +11,15 @@ mod master;
 mod pseudonym;
 mod sealing;
 mod secret;
+mod subjects;
 
 use std::path::PathBuf;
 
 pub use keyring::{KeyKind, Keyring, LiveKeyring};
 pub use mac::{MacError, MacKeys};
-pub use pseudonym::{Digest, Digester, Pseudonymizer};
-pub use sealing::{Opener, Sealer};
+pub use pseudonym::{Digest, Digester, Pseudonymizer, is_pseudonym, is_subject_token};
+pub use sealing::{Opener, Sealer, is_erasable};
+pub use subjects::{SubjectKey, Subjects, Vault};
 
 /// Why keys could not be had or used.
 #[derive(Debug, thiserror::Error)]

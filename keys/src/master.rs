@@ -19,8 +19,13 @@ pub(crate) fn wrap(keyring: &Keyring, trail: &str, key: &Secret) -> Result<Vec<u
     Ok([&[KEYRING][..], &number.to_be_bytes(), &nonce, &wrapped].concat())
 }
 
-pub(crate) fn unwrap(keyring: &Keyring, trail: &str, key_ref: &[u8]) -> Result<Secret, KeyError> {
-    let [KEYRING, high, low, rest @ ..] = key_ref else {
+pub(crate) fn unwrap(
+    keyring: &Keyring,
+    trail: &str,
+    method: u8,
+    wrapped: &[u8],
+) -> Result<Secret, KeyError> {
+    let (KEYRING, [high, low, rest @ ..]) = (method, wrapped) else {
         return Err(KeyError::DoesNotOpen);
     };
     let master = keyring.numbered(KeyKind::Master, u16::from_be_bytes([*high, *low]))?;

@@ -6,19 +6,33 @@ use sealtrail_schemas::profile::Pseudonyms;
 use crate::secret::{Prf, Secret, apply};
 use crate::{KeyError, KeyKind, Keyring};
 
+pub(crate) fn token(prefix: &str, hash: &[u8; 32], out: &mut String) {
+    out.push_str(prefix);
+    BASE64_URL_SAFE_NO_PAD.encode_string(&hash[..16], out);
+}
+
+fn is_token(prefix: &str, text: &str) -> bool {
+    text.strip_prefix(prefix).is_some_and(|rest| {
+        BASE64_URL_SAFE_NO_PAD.decode(rest).is_ok_and(|bytes| bytes.len() == 16)
+    })
+}
+
+/// Whether a text has the form of a pseudonym.
+pub fn is_pseudonym(text: &str) -> bool {
+    is_token("p_", text)
+}
+
+/// Whether a text has the form of an erasable subject's token.
+pub fn is_subject_token(text: &str) -> bool {
+    is_token("s_", text)
+}
+
 /// Makes a trail's pseudonyms. The same value has another pseudonym in every other trail.
 pub struct Pseudonymizer(Prf);
 
 impl Pseudonymizer {
     fn from_key(key: &Secret, trail: &str) -> Self {
         Self(key.derive("pseudonym", trail).prf())
-    }
-
-    /// Whether a text has the form of a pseudonym.
-    pub fn is_pseudonym(text: &str) -> bool {
-        text.strip_prefix("p_").is_some_and(|rest| {
-            BASE64_URL_SAFE_NO_PAD.decode(rest).is_ok_and(|bytes| bytes.len() == 16)
-        })
     }
 
     /// The one for new records.
@@ -46,8 +60,7 @@ impl Pseudonymizer {
 
 impl Pseudonyms for Pseudonymizer {
     fn write(&self, value: &str, out: &mut String) {
-        out.push_str("p_");
-        BASE64_URL_SAFE_NO_PAD.encode_string(&apply(&self.0, &[value.as_bytes()])[..16], out);
+        token("p_", &apply(&self.0, &[value.as_bytes()]), out);
     }
 }
 

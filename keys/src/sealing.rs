@@ -12,11 +12,22 @@ use sealtrail_schemas::limits;
 use sealtrail_schemas::record::Record;
 
 use crate::secret::Secret;
-use crate::{KeyError, Keyring, master};
+use crate::{KeyError, Keyring, SubjectKey, master};
 
 /// Below this size, compression costs more time than it saves bytes.
 const COMPRESS_FROM: usize = 512;
+/// Set in the first byte of a `keyRef` whose data key is mixed with a subject key.
+const ERASABLE: u8 = 0x80;
 const MOST_CACHED_KEYS: usize = 4096;
+
+/// Whether a record opens only with its subject's key.
+pub fn is_erasable(record: &Record<'_>) -> bool {
+    matches!(record.key_ref, Some([first, ..]) if first & ERASABLE != 0)
+}
+
+fn mixed(data_key: &Secret, subject: &SubjectKey) -> Aes256Gcm {
+    data_key.derive("subject", subject.secret.0.as_slice()).cipher()
+}
 
 fn nonce(number: u64) -> [u8; 12] {
     let mut nonce = [0; 12];
@@ -36,8 +47,10 @@ fn associated_data(out: &mut Vec<u8>, trail: &str, id: &str, path: &str) {
 /// A fresh data key for one trail. It cannot be cloned or stored, so no nonce can repeat.
 pub struct Sealer {
     trail: String,
+    key: Secret,
     cipher: Aes256Gcm,
-    key_ref: Vec<u8>,
+    /// For ordinary records, and for erasable ones.
+    key_refs: [Vec<u8>; 2],
     uses: u64,
     associated: Vec<u8>,
     compressor: zstd::bulk::Compressor<'static>,
@@ -50,10 +63,13 @@ impl Sealer {
         let compressor = zstd::bulk::Compressor::new(1).map_err(|error| {
             KeyError::Unreachable(format!("cannot set up compression: {error}"))
         })?;
+        let key_ref = master::wrap(keyring, trail, &key)?;
+        let erasable = [&[key_ref[0] | ERASABLE], &key_ref[1..]].concat();
         Ok(Self {
             trail: trail.to_owned(),
             cipher: key.cipher(),
-            key_ref: master::wrap(keyring, trail, &key)?,
+            key,
+            key_refs: [key_ref, erasable],
             uses: 0,
             associated: Vec::new(),
             compressor,
@@ -61,8 +77,8 @@ impl Sealer {
     }
 
     /// The wrapped data key.
-    pub fn key_ref(&self) -> &[u8] {
-        &self.key_ref
+    pub fn key_ref(&self, erasable: bool) -> &[u8] {
+        &self.key_refs[usize::from(erasable)]
     }
 
     /// How many values it has sealed.
@@ -70,8 +86,16 @@ impl Sealer {
         self.uses
     }
 
-    /// Appends `plain`, sealed for this record and path.
-    pub fn seal(&mut self, id: &str, path: &str, plain: &[u8], out: &mut Vec<u8>) {
+    /// Appends `plain`, sealed for this record and path. With a subject's key, it opens only while
+    /// that key exists.
+    pub fn seal(
+        &mut self,
+        subject: Option<&SubjectKey>,
+        id: &str,
+        path: &str,
+        plain: &[u8],
+        out: &mut Vec<u8>,
+    ) {
         let compressed =
             (plain.len() >= COMPRESS_FROM).then(|| self.compressor.compress(plain).ok());
         let compressed = compressed.flatten().filter(|smaller| smaller.len() < plain.len());
@@ -87,8 +111,10 @@ impl Sealer {
         let start = out.len();
         out.extend_from_slice(compressed.as_deref().unwrap_or(plain));
         associated_data(&mut self.associated, &self.trail, id, path);
-        let tag = self
-            .cipher
+        let mixed = subject.map(|subject| mixed(&self.key, subject));
+        let tag = mixed
+            .as_ref()
+            .unwrap_or(&self.cipher)
             .encrypt_inout_detached(
                 &nonce(number).into(),
                 &self.associated,
@@ -111,22 +137,28 @@ impl Opener {
         Self { trail: trail.to_owned(), keys: HashMap::new() }
     }
 
-    /// The path and plain text of each sealed value in a record.
+    /// The path and plain text of each sealed value in a record. An erasable one needs its
+    /// subject's key.
     pub fn open<'a>(
         &mut self,
         keyring: &Keyring,
+        subject: Option<&SubjectKey>,
         record: &Record<'a>,
     ) -> Result<Vec<(&'a str, Vec<u8>)>, KeyError> {
-        let Some(key_ref) = record.key_ref else {
+        let Some(key_ref @ [first, rest @ ..]) = record.key_ref else {
             return Ok(Vec::new());
         };
         if !self.keys.contains_key(key_ref) {
             if self.keys.len() == MOST_CACHED_KEYS {
                 self.keys.clear();
             }
-            self.keys.insert(key_ref.to_vec(), master::unwrap(keyring, &self.trail, key_ref)?);
+            self.keys.insert(
+                key_ref.to_vec(),
+                master::unwrap(keyring, &self.trail, first & !ERASABLE, rest)?,
+            );
         }
-        let cipher = self.keys[key_ref].cipher();
+        let key = &self.keys[key_ref];
+        let cipher = subject.map_or_else(|| key.cipher(), |subject| mixed(key, subject));
         let mut associated = Vec::new();
         let open_one = |&(path, sealed): &(&'a str, &[u8])| {
             associated_data(&mut associated, &self.trail, record.id, path);

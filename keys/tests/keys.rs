@@ -20,12 +20,15 @@ fn a_value_opens_only_in_its_own_trail_record_and_field() {
     let mut sealer = Sealer::new(&ours, "t").unwrap();
     for plain in [b"short".to_vec(), b"long ".repeat(1000)] {
         let mut sealed = Vec::new();
-        sealer.seal("id", "a.b", &plain, &mut sealed);
+        sealer.seal(None, "id", "a.b", &plain, &mut sealed);
         assert!(sealed.len() < 100, "a long value is compressed");
         let open = |keyring, trail, id, path| {
-            let key_ref = Some(sealer.key_ref());
+            let key_ref = Some(sealer.key_ref(false));
             let record = Record { id, key_ref, secure: vec![(path, &sealed)], ..Record::default() };
-            Opener::new(trail).open(keyring, &record).ok().map(|mut opened| opened.remove(0).1)
+            Opener::new(trail)
+                .open(keyring, None, &record)
+                .ok()
+                .map(|mut opened| opened.remove(0).1)
         };
         assert_eq!(open(&ours, "t", "id", "a.b"), Some(plain));
         assert_eq!(open(&theirs, "t", "id", "a.b"), None);
@@ -44,7 +47,7 @@ fn no_key_and_nonce_seal_twice() {
         let mut sealer = Sealer::new(&keyring, "t").unwrap();
         for _ in 0..300 {
             let mut sealed = Vec::new();
-            sealer.seal("id", "f", b"same", &mut sealed);
+            sealer.seal(None, "id", "f", b"same", &mut sealed);
             assert!(seen.insert(sealed));
         }
     }

@@ -27,6 +27,10 @@ impl From<Rejection> for Error {
     }
 }
 
+pub(crate) fn new_id() -> String {
+    uuid::Uuid::now_v7().to_string()
+}
+
 /// serde's own message may quote the value.
 fn unserialisable(what: &str) -> Error {
     Error::Invalid(format!("{what} cannot be written as JSON; check its Serialize implementation"))
@@ -49,11 +53,7 @@ impl Event {
         if object.kind() != Type::Object {
             return Err(Error::Invalid("it is not a JSON object".into()));
         }
-        Ok(Self {
-            id: uuid::Uuid::now_v7().to_string(),
-            traceparent: None,
-            json: object.raw().to_owned(),
-        })
+        Ok(Self { id: new_id(), traceparent: None, json: object.raw().to_owned() })
     }
 
     /// An event of any profile, from a value that serialises as a JSON object. It gets a new id.
@@ -86,6 +86,12 @@ impl Event {
     /// Its fields, as one line of JSON. Nothing in it is sealed yet.
     pub fn json(&self) -> &str {
         &self.json
+    }
+
+    /// The reverse of [`Event::raw`].
+    pub(crate) fn from_raw(raw: &Raw<'_>) -> Option<Self> {
+        let json = str::from_utf8(raw.fields).ok()?.to_owned();
+        Some(Self { id: raw.id?.to_owned(), traceparent: raw.traceparent.map(str::to_owned), json })
     }
 
     pub(crate) fn raw(&self) -> Raw<'_> {

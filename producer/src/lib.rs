@@ -21,9 +21,34 @@
 mod confirmation;
 mod error;
 mod event;
+#[cfg(feature = "http")]
+pub mod http;
 mod kafka;
+mod profile;
+mod sink;
+pub mod sinks;
+mod spool;
+mod template;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 pub use confirmation::Confirmation;
 pub use error::Error;
 pub use event::{Event, EventBuilder};
 pub use kafka::{Producer, ProducerBuilder};
+pub use profile::Profile;
+pub use sink::{Both, Guarded, Sink};
+pub use spool::Spool;
+pub use template::Template;
+
+/// The pauses between tries at a destination that is down.
+const PAUSES: backon::ExponentialBuilder = backon::ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(50))
+    .with_max_delay(Duration::from_secs(2))
+    .without_max_times();
+
+/// A panic elsewhere in a service must not stop its auditing.
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

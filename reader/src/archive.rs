@@ -73,7 +73,7 @@ impl Archive {
 
     /// The last segment of a chain.
     pub fn head(&self, trail: &str, chain: Chain) -> Result<Option<Seal>, ArchiveError> {
-        chain::find_head(&*self.store, &self.trust, trail, chain)
+        Ok(chain::find_end(&*self.store, &self.trust, trail, chain)?.0)
     }
 
     pub(crate) fn segment(&self, object: &Object) -> Result<Arc<StoredSegment>, ArchiveError> {

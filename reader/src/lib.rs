@@ -7,6 +7,7 @@
 //! This crate's Rust interface is internal to the workspace.
 
 mod archive;
+mod keys;
 pub mod output;
 mod parallel;
 pub mod query;
@@ -14,4 +15,5 @@ pub mod verify;
 mod view;
 
 pub use archive::Archive;
+pub use keys::ReadingKeys;
 pub use view::{Revealer, View};

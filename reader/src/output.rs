@@ -153,7 +153,7 @@ impl<W: Write> Output<W> {
             Format::Csv => {
                 let (mut csv, blank) = (
                     csv::Writer::from_writer(out),
-                    View { trail: "", record: Record::default(), opened: None },
+                    View { trail: "", record: Record::default(), opened: None, erased: false },
                 );
                 csv.write_record(blank.fields().map(|(name, ..)| name)).map_err(from_csv)?;
                 Target::Csv(Box::new(csv))
@@ -166,6 +166,7 @@ impl<W: Write> Output<W> {
         let record = &view.record;
         match &mut self.0 {
             Target::Jsonl(out) => writeln!(out, "{}", printable(&view.json()))?,
+            Target::Source(_) if view.erased => {}
             Target::Source(out) => writeln!(out, "{}", printable(&view.source()?))?,
             Target::Csv(csv) => {
                 csv.write_record(
@@ -177,6 +178,7 @@ impl<W: Write> Output<W> {
                 let reason = if record.kind == Kind::Event { "" } else { record.action_data };
                 let secrets = match &view.opened {
                     _ if record.secure.is_empty() => String::new(),
+                    _ if view.erased => "(erased)".into(),
                     Some(_) => view.secure(),
                     None => format!("({} sealed)", record.secure.len()),
                 };

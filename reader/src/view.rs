@@ -4,34 +4,55 @@ use std::collections::HashMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use sealtrail_archiver::ArchiveError;
-use sealtrail_keys::{Keyring, Opener};
+use sealtrail_keys::{KeyError, Opener, SubjectKey, is_erasable};
 use sealtrail_schemas::json::{self, Parser};
 use sealtrail_schemas::raw::Raw;
 use sealtrail_schemas::record::{Kind, Record};
 use sealtrail_schemas::{restore, time};
 
+use crate::ReadingKeys;
 use crate::query::Row;
 
-/// Opens sealed values.
+const MOST_CACHED_SUBJECTS: usize = 100_000;
+
+/// Opens sealed values. It caches subject keys, so make a new one for each request.
 pub struct Revealer<'a> {
-    keyring: &'a Keyring,
+    keys: &'a ReadingKeys,
     openers: HashMap<String, Opener>,
+    /// By token; `None` once erased.
+    subjects: HashMap<String, Option<SubjectKey>>,
 }
 
+/// The path and plain bytes of each sealed value of a record.
+type Opened<'r> = Vec<(&'r str, Vec<u8>)>;
+
 impl<'a> Revealer<'a> {
-    /// One that uses this keyring's master keys.
-    pub fn new(keyring: &'a Keyring) -> Self {
-        Self { keyring, openers: HashMap::new() }
+    /// One that uses these keys.
+    pub fn new(keys: &'a ReadingKeys) -> Self {
+        Self { keys, openers: HashMap::new(), subjects: HashMap::new() }
     }
 
-    /// The path and plain bytes of each sealed value of a record.
+    /// Opens a record, unless its subject has been erased.
     pub fn open<'r>(
         &mut self,
         trail: &str,
         record: &Record<'r>,
-    ) -> Result<Vec<(&'r str, Vec<u8>)>, ArchiveError> {
+    ) -> Result<Option<Opened<'r>>, KeyError> {
+        let mut subject = None;
+        if let Some(token) = record.subject.filter(|_| is_erasable(record)) {
+            if self.subjects.len() == MOST_CACHED_SUBJECTS {
+                self.subjects.clear();
+            }
+            if !self.subjects.contains_key(token) {
+                self.subjects.insert(token.to_owned(), self.keys.subjects(trail)?.by_token(token)?);
+            }
+            subject = self.subjects[token].as_ref();
+            if subject.is_none() {
+                return Ok(None);
+            }
+        }
         let opener = self.openers.entry(trail.to_owned()).or_insert_with(|| Opener::new(trail));
-        Ok(opener.open(self.keyring, record)?)
+        opener.open(&self.keys.keyring, subject, record).map(Some)
     }
 }
 
@@ -43,6 +64,8 @@ pub struct View<'a> {
     pub record: Record<'a>,
     /// The path and JSON text of each sealed value, if they were opened.
     pub opened: Option<Vec<(&'a str, String)>>,
+    /// Whether they were to be opened, and their subject's key is gone.
+    pub erased: bool,
 }
 
 /// A rejected message can be anything. It shows as the JSON that it is, as a string, or in base64.
@@ -65,8 +88,9 @@ impl<'a> View<'a> {
             _ => (path, String::from_utf8_lossy(&plain).into_owned()),
         };
         let opened = revealer.map(|revealer| revealer.open(trail, &record)).transpose()?;
-        let opened = opened.map(|values| values.into_iter().map(as_json).collect());
-        Ok(Self { trail, record, opened })
+        let erased = opened == Some(None);
+        let opened = opened.flatten().map(|values| values.into_iter().map(as_json).collect());
+        Ok(Self { trail, record, opened, erased })
     }
 
     /// The event in its source's shape. Unless it was opened, its sealed fields are left out.
@@ -77,8 +101,11 @@ impl<'a> View<'a> {
             .map_err(|error| ArchiveError::damaged(self.trail, error))
     }
 
-    /// `secure` as a JSON object: the values if they were opened, and otherwise base64.
+    /// `secure` as a JSON object: the values if they were opened, and otherwise base64. It is null if they are erased.
     pub fn secure(&self) -> String {
+        if self.erased {
+            return "null".into();
+        }
         let mut out = String::from("{");
         for (index, (path, sealed)) in self.record.secure.iter().enumerate() {
             json::begin(&mut out, &json::quote(path));

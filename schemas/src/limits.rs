@@ -14,3 +14,5 @@ pub const DEPTH: usize = 64;
 pub const VALUES: usize = 1_000_000;
 /// The longest id, and the length to which plain columns are cut, in bytes.
 pub const COLUMN_BYTES: usize = 1024;
+/// The longest path of a sealed field, in bytes.
+pub const PATH_BYTES: usize = 4096;

@@ -9,6 +9,9 @@ pub const WHOLE: &str = "$";
 /// The entry of `secure` that holds the fields which the profile does not name.
 pub const UNNAMED: &str = "*";
 
+/// The `actionData` of an erasable event that asks for its subject to be erased.
+pub const ERASES: &str = r#"{"erases":true}"#;
+
 /// What a record stands for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub enum Kind {

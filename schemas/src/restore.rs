@@ -3,9 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::fmt::Write;
 
-use crate::Malformed;
 use crate::json::{self, Parser, Type, Value};
 use crate::record::{Record, UNNAMED, WHOLE};
+use crate::{Malformed, limits};
 
 const BROKEN: Malformed = Malformed("record: its JSON does not parse");
 
@@ -98,6 +98,7 @@ fn clear_part(record: &Record<'_>, parser: &mut Parser) -> Result<String, Malfor
 fn merge(value: Value<'_>, path: &mut String, sealed: &Sealed, out: &mut String) {
     let length = path.len();
     match value.kind() {
+        _ if length > limits::PATH_BYTES => out.push_str(value.raw()),
         Type::Object => {
             if !out.is_empty() {
                 path.push('.');

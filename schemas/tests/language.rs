@@ -47,7 +47,7 @@ fn kept(profile: &Profile, event: &Value) -> (Outcome, Value) {
 
 #[test]
 fn a_new_or_retyped_field_is_sealed_with_its_name() {
-    let profile = profile("[fields]\n'a.b' = 'keep'\n'a.list.x' = 'keep'");
+    let profile = profile("[fields]\n'a.b' = 'keep'\n'a.list.x' = 'keep'\n'a.*.pin' = 'drop'");
     for a in [
         json!({"b": "open", "SECRET": "SECRET"}),
         json!({"b": {"SECRET": "SECRET"}}),
@@ -56,6 +56,7 @@ fn a_new_or_retyped_field_is_sealed_with_its_name() {
         json!({"b.SECRET": "SECRET"}),
         json!({"list": [{"x": 1, "SECRET": 2}, {"x": {"SECRET": 3}}]}),
         json!({"list": [{"x": 1}, "SECRET"]}),
+        json!({"SECRET": {"x": null}}),
         json!("SECRET"),
     ] {
         let event = json!({"t": 0, "a": a});
@@ -130,9 +131,9 @@ fn a_rejection_names_the_field_and_not_the_value() {
 
 #[test]
 fn an_event_that_swells_when_sealed_is_refused() {
-    let profile = profile("[fields]\n'*.*' = 'seal'");
-    let members: serde_json::Map<_, _> = (0..2000).map(|n| (n.to_string(), json!(0))).collect();
-    let event = json!({"t": 0, "k".repeat(10_000): members});
+    let profile = profile("[fields]\n'*.*' = 'seal'\n'*.x' = 'keep'");
+    let members: serde_json::Map<_, _> = (0..4000).map(|n| (n.to_string(), json!(0))).collect();
+    let event = json!({"t": 0, "k".repeat(4000): members});
     assert_eq!(read(&profile, &event.to_string()).err().unwrap().code, "too-large");
 }
 
@@ -145,6 +146,14 @@ fn a_mistake_is_reported_with_its_line() {
         ("[fields]\na = { treat = 'pseudonym', match = '(' }", "unclosed group"),
         ("[columns]\ntype = 'secret'", "would show `secret` in clear"),
         ("[columns]\ntyp = 'a'", "unknown variant `typ`"),
+        (
+            "[columns]\ntype = { from = 'u', strip = '-' }\n[fields]\nu = { treat = 'pseudonym', match = '1-2' }",
+            "in clear",
+        ),
+        (
+            "[columns]\ntype = 'u'\n[fields]\nu = { treat = 'pseudonym', match = '1' }\n[[case]]\nwhen = {}\nfields.u = 'pseudonym'",
+            "[[case]]",
+        ),
         ("[[check]]\nrequired = ['a']", "unknown field `required`"),
         ("[retention]\nfrom_new_year_in = 'Europe/Brussel'", "no time zone"),
     ] {

@@ -32,11 +32,6 @@ impl Assignment {
         &self.topics[index]
     }
 
-    /// How many partitions are assigned.
-    pub fn count(&self) -> usize {
-        self.places.len()
-    }
-
     fn place(&self, topic: &str, partition: u32) -> Option<Place> {
         Some((self.topics.iter().position(|known| known == topic)?, partition))
     }

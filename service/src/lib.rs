@@ -17,7 +17,7 @@ pub use kafka::{Kafka, KafkaFault, Logged};
 pub use member::Member;
 pub use provision::{TopicPlan, provision};
 pub use reread::Rereader;
-pub use topics::{TopicFacts, check_login, describe};
+pub use topics::{TopicFacts, check_login, describe, describe_each};
 
 /// How long one call to a broker may take.
 pub const CALL_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);

@@ -121,18 +121,18 @@ impl Member {
         }
     }
 
-    /// Runs a service's loop until it is told to stop, pausing after each turn that fails. An
-    /// error means that this client is beyond repair, and a new member must join.
+    /// Runs a service's loop until it is told to stop, pausing after each turn that fails. A
+    /// turn that gives a fault has served the other trails, and needs no pause. An error means that this client is beyond repair, and a new member must join.
     pub fn take_turns<E: std::fmt::Display>(
         &self,
         health: &Health,
-        mut turn: impl FnMut() -> Result<(), E>,
+        mut turn: impl FnMut() -> Result<Option<KafkaFault>, E>,
     ) -> Result<(), KafkaFault> {
         let mut patience = Patience::default();
         while !health.is_stopping() {
             match turn() {
-                Ok(()) => {
-                    health.working();
+                Ok(trouble) => {
+                    trouble.map_or_else(|| health.working(), |trouble| health.stalled(&trouble));
                     patience = Patience::default();
                 }
                 Err(stall) => patience.wait(health, &stall),

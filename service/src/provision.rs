@@ -7,8 +7,7 @@ use rdkafka::consumer::Consumer;
 use rdkafka::error::RDKafkaErrorCode;
 use sealtrail_schemas::limits;
 
-use crate::topics::ask;
-use crate::{CALL_TIMEOUT, Kafka, KafkaFault, Logged, describe};
+use crate::{CALL_TIMEOUT, Kafka, KafkaFault, Logged, describe, describe_each};
 
 /// A topic that should exist.
 pub struct TopicPlan {
@@ -26,7 +25,7 @@ pub fn provision(kafka: &Kafka, plans: &[TopicPlan]) -> Result<Vec<&'static str>
     let inspector = kafka.inspector()?;
     let names: Vec<_> = plans.iter().map(|plan| plan.name.clone()).collect();
     // Unlike a request for metadata, this says why a broker cannot be reached.
-    ask(&inspector, &names)?;
+    describe_each(&inspector, &names)?;
     let cluster = inspector.fetch_metadata(None, CALL_TIMEOUT)?;
     let replicas = cluster.brokers().len().clamp(1, 3) as i32;
     let admin: AdminClient<_> = kafka.config(&[]).create_with_context(Logged::default())?;

@@ -16,7 +16,7 @@ use crate::{CALL_TIMEOUT, Kafka, KafkaFault, Logged};
 const REFUSED: &str = "Kafka refused the connection";
 
 /// What a broker says of a topic.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct TopicFacts {
     /// Changes when the topic is deleted and made again.
     pub id: TopicId,
@@ -25,7 +25,7 @@ pub struct TopicFacts {
 }
 
 /// A librdkafka object and the function that frees it.
-pub(crate) struct Owned<T>(*mut T, unsafe extern "C" fn(*mut T));
+struct Owned<T>(*mut T, unsafe extern "C" fn(*mut T));
 
 impl<T> Drop for Owned<T> {
     fn drop(&mut self) {
@@ -49,11 +49,19 @@ pub fn describe(
     client: &BaseConsumer<Logged>,
     topics: &[String],
 ) -> Result<Vec<TopicFacts>, KafkaFault> {
+    describe_each(client, topics)?.into_iter().collect()
+}
+
+/// Like [`describe`], but one topic that cannot be used does not fail the others.
+pub fn describe_each(
+    client: &BaseConsumer<Logged>,
+    topics: &[String],
+) -> Result<Vec<Result<TopicFacts, KafkaFault>>, KafkaFault> {
     read_answer(&ask(client, topics)?, topics)
 }
 
 /// A broker's answer, whatever it says of the topics.
-pub(crate) fn ask(
+fn ask(
     client: &BaseConsumer<Logged>,
     topics: &[String],
 ) -> Result<Owned<ffi::rd_kafka_event_t>, KafkaFault> {
@@ -99,7 +107,7 @@ pub(crate) fn ask(
 fn read_answer(
     event: &Owned<ffi::rd_kafka_event_t>,
     topics: &[String],
-) -> Result<Vec<TopicFacts>, KafkaFault> {
+) -> Result<Vec<Result<TopicFacts, KafkaFault>>, KafkaFault> {
     // SAFETY: the event answers DescribeTopics. All pointers taken from it live until it is
     // destroyed, and `descriptions` has `count` entries.
     unsafe {
@@ -133,7 +141,7 @@ fn read_answer(
                 partitions: partitions as u32,
             })
         };
-        topics.iter().map(facts_of).collect()
+        Ok(topics.iter().map(facts_of).collect())
     }
 }
 

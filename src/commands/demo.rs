@@ -56,7 +56,7 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
         args.events,
         settings.store()?.location()
     )?;
-    let (archive, keyring) = settings.archive()?;
+    let (archive, keys) = settings.archive()?;
     if settings.has_kafka() {
         through_kafka(&settings, &trail, &archive, source, args.events.into())?;
     } else {
@@ -70,7 +70,7 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
 
     let filter = Filter { values: vec![(Column::Type, SHOWN_TYPE.into())], ..Filter::default() };
     let row = archive
-        .search(vec![filter.search(TRAIL, None, &keyring)?], Order::NewestFirst)?
+        .search(vec![filter.search(TRAIL, None, &keys)?], Order::NewestFirst)?
         .next()
         .transpose()?;
     let row =
@@ -83,7 +83,7 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
         sealed.record.action_data,
         sealed.secure()
     )?;
-    let revealed = View::new(&row, Some(&mut Revealer::new(&keyring)))?;
+    let revealed = View::new(&row, Some(&mut Revealer::new(&keys)))?;
     say!("\n4. The same login, revealed with the master key\nsecure      {}", revealed.secure())?;
 
     let number =
@@ -114,7 +114,9 @@ fn through_kafka(
 ) -> Outcome {
     let (target, stop) = (accounted(archive)? + events, Arc::new(AtomicBool::new(false)));
     let mut sender = Sender::new(settings, trail)?;
-    sender.send_all(source.open(None).map_err(|error| Failure::Bad(error.to_string()))?)?;
+    sender.send_all(
+        source.open(None, &trail.profile).map_err(|error| Failure::Bad(error.to_string()))?,
+    )?;
     sender.producer.flush()?;
     drop(sender);
     std::thread::scope(|scope| {

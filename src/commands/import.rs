@@ -1,23 +1,17 @@
 //! `sealtrail import`
 
-use std::path::Path;
-
 use sealtrail_import::{Import, Report, Source, TextEncoding};
 use sealtrail_schemas::summary::Counts;
 
-use super::Files;
+use super::{Files, TrailChoice};
 use crate::failure::{Failure, Outcome};
-use crate::settings::{Settings, Trail, load_profile};
+use crate::settings::{Settings, Trail};
 use crate::terminal::{Reading, say};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A built-in profile or a file; not needed for a trail of the settings
-    #[arg(long, required_unless_present = "trail")]
-    profile: Option<String>,
-    /// The trail to add to [default: the profile's name]
-    #[arg(long)]
-    trail: Option<String>,
+    #[command(flatten)]
+    trail: TrailChoice,
     /// Print the counts of this run as one JSON object
     #[arg(long)]
     json: bool,
@@ -34,24 +28,8 @@ struct Printed<'a> {
     already_imported: u64,
 }
 
-/// The trail that `--trail` and `--profile` name together.
-pub fn resolve(settings: &Settings, trail: Option<&str>, profile: Option<&str>) -> Outcome<Trail> {
-    let Some(profile) = profile else {
-        return settings.trail(trail.unwrap_or_default()).cloned();
-    };
-    let given = load_profile(profile, Path::new(""))?;
-    let name = trail.unwrap_or(given.name());
-    match settings.trails.get(name) {
-        Some(known) if known.profile.reference() == given.reference() => Ok(known.clone()),
-        Some(_) => Err(Failure::Usage(format!(
-            "the settings give trail {name} another profile; leave out --profile"
-        ))),
-        None => Trail::ad_hoc(name, profile, None),
-    }
-}
-
 pub fn run(settings: &Settings, args: &Args) -> Outcome {
-    let trail = resolve(settings, args.trail.as_deref(), args.profile.as_deref())?;
+    let trail = args.trail.resolve(settings)?;
     let Report { counts, already_imported, unreadable } =
         import(settings, &trail, args.files.sources()?, args.files.encoding)?;
     let printed = if args.json {
@@ -84,8 +62,11 @@ pub fn import(
 ) -> Outcome<Report> {
     let (store, policy, reading) = (settings.store()?, trail.policy(settings)?, Reading::new());
     settings.require_lock(&*store)?;
+    let keyring = &settings.keyring_or_new(&*store)?;
+    let vault = super::init::prepare_subjects(settings, trail)?;
     let job = Import {
-        keyring: &settings.keyring_or_new(&*store)?,
+        keyring,
+        vault: vault.as_ref(),
         store: &store,
         policy: &policy,
         profile: &trail.profile,

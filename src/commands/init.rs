@@ -1,8 +1,12 @@
 //! `sealtrail init`
 
+use std::sync::Arc;
+
+use sealtrail_keys::{Vault, is_erasable};
+use sealtrail_reader::query::{Filter, Order};
 use sealtrail_schemas::summary::LockMode;
 
-use crate::failure::Outcome;
+use crate::failure::{Failure, Outcome};
 use crate::settings::{Settings, Trail};
 use crate::terminal::say;
 
@@ -31,6 +35,15 @@ pub fn prepare(settings: &Settings, trails: &[&Trail]) -> Outcome<Vec<String>> {
         ),
     });
 
+    for trail in trails.iter().filter(|trail| trail.is_erasable()) {
+        settings.subject_store()?.prepare(false)?;
+        prepare_subjects(settings, trail)?;
+        lines.push(format!(
+            "subject keys of {} are in {}",
+            trail.name,
+            settings.vault()?.location()
+        ));
+    }
     if settings.has_kafka() && !trails.is_empty() {
         let plans: Vec<_> = trails.iter().flat_map(|trail| trail.topics()).collect();
         let done = sealtrail_service::provision(settings.kafka()?, &plans)?;
@@ -39,4 +52,26 @@ pub fn prepare(settings: &Settings, trails: &[&Trail]) -> Outcome<Vec<String>> {
         );
     }
     Ok(lines)
+}
+
+/// Sets up the subject keys of an erasable trail, unless its records show that they have been lost.
+pub fn prepare_subjects(settings: &Settings, trail: &Trail) -> Outcome<Option<Arc<dyn Vault>>> {
+    let Some(vault) = trail.vault(settings)? else {
+        return Ok(None);
+    };
+    let (archive, keys) = settings.archive()?;
+    let subjects = keys.subjects(&trail.name)?;
+    if !subjects.exists()? {
+        let everything = Filter::default().search(&trail.name, None, &keys)?;
+        for row in archive.search(vec![everything], Order::NewestFirst)?.take(1000) {
+            if row?.record().is_ok_and(|record| is_erasable(&record)) {
+                let (name, place) = (&trail.name, vault.location());
+                return Err(Failure::Usage(format!(
+                    "the subject keys of {name} are not in {place}; restore them, or correct keys.subjects"
+                )));
+            }
+        }
+        subjects.start_epoch()?;
+    }
+    Ok(Some(vault))
 }

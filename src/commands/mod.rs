@@ -3,12 +3,13 @@
 pub mod demo;
 pub mod import;
 pub mod init;
+pub mod profile;
 pub mod query;
 pub mod send;
 pub mod service;
 pub mod verify;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use jiff::tz::TimeZone;
 use jiff::{Span, Timestamp};
@@ -16,6 +17,35 @@ use sealtrail_import::{Source, TextEncoding};
 use sealtrail_schemas::time;
 
 use crate::failure::{Failure, Outcome};
+use crate::settings::{Settings, Trail, load_profile};
+
+/// The options of commands that work with or without settings.
+#[derive(clap::Args)]
+pub struct TrailChoice {
+    /// A built-in profile or a file; not needed for a trail of the settings
+    #[arg(long, required_unless_present = "trail")]
+    profile: Option<String>,
+    /// The trail [default: the profile's name]
+    #[arg(long)]
+    trail: Option<String>,
+}
+
+impl TrailChoice {
+    fn resolve(&self, settings: &Settings) -> Outcome<Trail> {
+        let Some(profile) = &self.profile else {
+            return settings.trail(self.trail.as_deref().unwrap_or_default()).cloned();
+        };
+        let given = load_profile(profile, Path::new(""))?;
+        let name = self.trail.as_deref().unwrap_or(given.name());
+        match settings.trails.get(name) {
+            Some(known) if known.profile.reference() == given.reference() => Ok(known.clone()),
+            Some(_) => Err(Failure::Usage(format!(
+                "the settings give trail {name} another profile; leave out --profile, or name another --trail"
+            ))),
+            None => Trail::ad_hoc(name, profile, None),
+        }
+    }
+}
 
 /// The options of commands that read event files.
 #[derive(clap::Args)]

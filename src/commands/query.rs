@@ -117,14 +117,14 @@ pub fn require_known(settings: &Settings, archive: &Archive, trail: &str) -> Out
 }
 
 pub fn run(settings: &Settings, args: &Args) -> Outcome {
-    let ((archive, keyring), filter) = (settings.archive()?, args.filter());
+    let ((archive, keys), filter) = (settings.archive()?, args.filter());
     let mut searches = Vec::new();
     for name in args.trail.iter().collect::<std::collections::BTreeSet<_>>() {
         require_known(settings, &archive, name)?;
         searches.push(filter.search(
             name,
             settings.trails.get(name).map(|trail| &*trail.profile),
-            &keyring,
+            &keys,
         )?);
     }
     let mut rows = archive.search(
@@ -134,7 +134,7 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
 
     let format = [Format::Table, Format::Jsonl, Format::Csv, Format::Source][args.format as usize];
     let mut output = Output::new(BufWriter::new(io::stdout().lock()), format)?;
-    let mut revealer = args.reveal.then(|| Revealer::new(&keyring));
+    let mut revealer = args.reveal.then(|| Revealer::new(&keys));
     // Rows on the terminal are their own sign of progress.
     let bar = (!io::stdout().is_terminal()).then(|| progress("{bar:30} {pos}/{len} row groups"));
     bar.iter().for_each(|bar| bar.set_length(rows.stats.candidates as u64));

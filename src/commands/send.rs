@@ -1,10 +1,14 @@
 //! `sealtrail send`
 
+use std::io::Cursor;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use sealtrail_assembler::{Outcome as Fate, check};
-use sealtrail_import::{Item, Items};
+use sealtrail_import::{Follower, Item, Items, Source};
 use sealtrail_producer::{Error, Producer};
+use sealtrail_schemas::merkle::Hash;
 use sealtrail_schemas::names::raw_topic;
 use sealtrail_schemas::profile::{self, Rejection};
 use sealtrail_schemas::raw::Raw;
@@ -12,22 +16,31 @@ use sealtrail_schemas::raw::Raw;
 use super::Files;
 use crate::failure::{Failure, Outcome};
 use crate::settings::{Settings, Trail};
-use crate::terminal::{Reading, say};
+use crate::terminal::{Reading, remark, say};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The trail to send to
     #[arg(long)]
     trail: String,
+    /// Keep sending the lines that are added to one log file, also after it rolls over
+    #[arg(long)]
+    follow: bool,
+    /// Where --follow notes how far it has come [default: under --dir]
+    #[arg(long, requires = "follow", value_name = "FILE")]
+    state: Option<PathBuf>,
     #[command(flatten)]
     files: Files,
 }
 
 pub fn run(settings: &Settings, args: &Args) -> Outcome {
+    if args.follow {
+        return follow(settings, args);
+    }
     let (trail, sources) = (settings.trail(&args.trail)?, args.files.sources()?);
     let mut sender = Sender::new(settings, trail)?;
     for source in sources {
-        match source.open(args.files.encoding) {
+        match source.open(args.files.encoding, &sender.trail.profile) {
             Ok(items) => sender.send_all(items)?,
             Err(problem) => sender.reading.problem(&problem),
         }
@@ -43,13 +56,71 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
     }
 }
 
+/// Sends a log's new lines until it is told to stop. It waits out a broker that is down.
+fn follow(settings: &Settings, args: &Args) -> Outcome {
+    let [log] = &args.files.paths[..] else {
+        return Err(Failure::Usage("--follow takes exactly one file".into()));
+    };
+    let failed = |error| Failure::Unreachable(format!("cannot follow {}: {error}", log.display()));
+    let (mut sender, stop) =
+        (Sender::new(settings, settings.trail(&args.trail)?)?, super::service::stop_on_signal()?);
+    let [a, b, c, d, ..] =
+        Hash::of(&[std::path::absolute(log).map_err(failed)?.as_os_str().as_encoded_bytes()]).0;
+    let default = settings.local(&format!(
+        "follow/{}-{:08x}.json",
+        args.trail,
+        u32::from_be_bytes([a, b, c, d])
+    ));
+    let mut follower =
+        Follower::new(log, args.state.as_ref().unwrap_or(&default)).map_err(failed)?;
+    let (name, mut item) = (log.display().to_string(), Item::default());
+    while !stop.load(Ordering::Relaxed) {
+        let chunk = follower.read(id_prefix).map_err(failed)?;
+        if follower.lost_track() {
+            remark(&format!(
+                "{name}: the file that was being sent is gone, and its last lines may be missing; keep rolled files unpacked for longer"
+            ));
+        }
+        let Some(chunk) = chunk else {
+            std::thread::sleep(Duration::from_millis(200));
+            continue;
+        };
+        let source = Source::Stream(name.clone(), Box::new(Cursor::new(chunk.text.clone())));
+        let mut items = source
+            .open(args.files.encoding, &sender.trail.profile)
+            .map_err(|error| Failure::Bad(error.to_string()))?;
+        while items
+            .read(&mut item)
+            .inspect_err(|problem| sender.reading.problem(problem))
+            .unwrap_or(false)
+        {
+            item.line += chunk.lines_before;
+            sender.send(&name, &item, &format!("{}-{}", chunk.name, item.line))?;
+        }
+        loop {
+            match sender.producer.flush() {
+                Err(Error::Unconfirmed) if !stop.load(Ordering::Relaxed) => {
+                    remark("Kafka does not answer; still waiting")
+                }
+                flushed => break flushed?,
+            }
+        }
+        follower.confirm(&chunk).map_err(failed)?;
+    }
+    Ok(())
+}
+
+/// The start of a run of ids. Ids that count up cost the archive almost nothing.
+fn id_prefix() -> String {
+    format!("s{:016x}{:04x}", fastrand::u64(..), std::process::id() as u16)
+}
+
 /// Sends items to a trail, and reports those that its profile will reject.
 pub struct Sender<'a> {
     trail: &'a Trail,
     pub producer: Producer,
     reading: Reading,
     fields: profile::Reading,
-    /// The start of each event's id. Ids that count up cost the archive almost nothing.
     run: String,
     sent: u64,
 }
@@ -64,7 +135,7 @@ impl<'a> Sender<'a> {
             .fold(Producer::builder("", &trail.name), |builder, (name, value)| {
                 builder.property(name, value)
             });
-        let run = format!("s{:020x}", fastrand::u128(..1 << 80));
+        let run = id_prefix();
         Ok(Self {
             trail,
             producer: builder.build()?,

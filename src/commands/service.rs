@@ -42,6 +42,19 @@ pub fn run_archiver(settings: &Settings, args: &Args) -> Outcome {
     archive(settings, &settings.selected(&args.trail)?, &Health::new("archiver", stop_on_signal()?))
 }
 
+/// Repeats a step while it cannot reach something. It gives `None` if told to stop meanwhile.
+fn patiently<T>(health: &Health, step: impl Fn() -> Outcome<T>) -> Outcome<Option<T>> {
+    let mut answer = None;
+    health.keep_trying(|| match step() {
+        Err(Failure::Unreachable(reason)) => Err(reason),
+        outcome => {
+            answer = Some(outcome);
+            Ok(())
+        }
+    });
+    answer.transpose()
+}
+
 fn check_kafka(settings: &Settings, trails: &[&Trail]) -> Outcome {
     let topics: Vec<_> = trails.iter().map(|trail| canonical_topic(&trail.name)).collect();
     Ok(check_login(settings.kafka()?, &topics)?)
@@ -54,7 +67,12 @@ pub fn assemble(settings: &Settings, trails: &[&Trail], health: &Health) -> Outc
     Digester::new(&keyring, "")?;
     keyring.require_master()?;
     check_kafka(settings, trails)?;
-    let trails: Vec<_> = trails.iter().map(|trail| trail.for_assembler()).collect();
+    let Some(trails) = patiently(health, || {
+        trails.iter().map(|trail| trail.for_assembler(settings)).collect::<Outcome<Vec<_>>>()
+    })?
+    else {
+        return Ok(());
+    };
     sealtrail_assembler::run(kafka, &LiveKeyring::new(keyring), &trails, health);
     Ok(())
 }
@@ -66,15 +84,7 @@ pub fn archive(settings: &Settings, trails: &[&Trail], health: &Health) -> Outco
         trails.iter().map(|trail| trail.policy(settings)).collect::<Outcome<_>>()?;
     MacKeys::new(&keyring, "")?;
     keyring.signer()?;
-    let mut can_lock = Ok(());
-    health.keep_trying(|| match settings.require_lock(&*store) {
-        Err(Failure::Unreachable(reason)) => Err(reason),
-        answer => {
-            can_lock = answer;
-            Ok(())
-        }
-    });
-    can_lock?;
+    patiently(health, || settings.require_lock(&*store))?;
     check_kafka(settings, trails)?;
     let keyring = &LiveKeyring::new(keyring);
     sealtrail_archiver::run(&Archiving {

@@ -35,6 +35,7 @@ pub struct Archive {
 #[serde(default, deny_unknown_fields)]
 pub struct Keys {
     pub dir: Option<PathBuf>,
+    pub subjects: Option<String>,
 }
 
 #[derive(Deserialize, Default, Clone)]
@@ -43,6 +44,7 @@ pub struct Trail {
     pub profile: Option<String>,
     pub retention: Option<Period>,
     pub partitions: Option<u32>,
+    pub erasable: Option<bool>,
     pub duplicate_window: Option<u32>,
     #[serde(alias = "supported-events")]
     pub supported_events: Vec<Pattern>,

@@ -9,14 +9,14 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use sealtrail_archiver::store::{Folder, S3, S3Address, Store};
-use sealtrail_keys::Keyring;
-use sealtrail_reader::Archive;
+use sealtrail_archiver::store::{Folder, S3, S3Address, Store, StoreVault};
+use sealtrail_keys::{Keyring, Vault};
+use sealtrail_reader::{Archive, ReadingKeys};
 use sealtrail_schemas::summary::LockMode;
 use sealtrail_service::Kafka;
 
 use self::file::File;
-pub use self::trail::{Trail, load_profile};
+pub use self::trail::{Trail, load_profile, profile_text};
 use crate::failure::{Failure, Outcome};
 
 /// Checked settings.
@@ -155,7 +155,12 @@ impl Settings {
         self.file.archive.memory.map_or(192 << 20, |size| size.as_u64() as usize).max(1 << 20)
     }
 
-    fn store_at(&self, setting: &str, url: &str) -> Outcome<Arc<dyn Store>> {
+    fn store_at(
+        &self,
+        setting: &str,
+        url: &str,
+        folder: fn(&Path) -> Folder,
+    ) -> Outcome<Arc<dyn Store>> {
         let (endpoint, region) =
             (self.file.archive.endpoint.clone(), self.file.archive.region.clone());
         match url.split_once("://") {
@@ -168,15 +173,15 @@ impl Settings {
                 Ok(store) => Ok(Arc::new(store)),
                 Err(problem) => usage(format!("{setting}: {problem}")),
             },
-            Some(("file", path)) => Ok(Arc::new(Folder::new(&self.base.join(path)))),
+            Some(("file", path)) => Ok(Arc::new(folder(&self.base.join(path)))),
             Some(_) => usage(format!("{setting} must be s3://bucket/prefix or a folder")),
-            None => Ok(Arc::new(Folder::new(&self.base.join(url)))),
+            None => Ok(Arc::new(folder(&self.base.join(url)))),
         }
     }
 
     pub fn store(&self) -> Outcome<Arc<dyn Store>> {
         match &self.file.archive.url {
-            Some(url) => self.store_at("archive.url", url),
+            Some(url) => self.store_at("archive.url", url, Folder::new),
             None => Ok(Arc::new(Folder::new(&self.dir.join("archive")))),
         }
     }
@@ -190,6 +195,11 @@ impl Settings {
             "archive.lock is set, and {} cannot lock; use an S3 bucket made with Object Lock, or set lock = \"none\"",
             store.location()
         ))
+    }
+
+    /// A place under `--dir`.
+    pub fn local(&self, name: &str) -> PathBuf {
+        self.dir.join(name)
     }
 
     pub fn keys_dir(&self) -> PathBuf {
@@ -215,8 +225,21 @@ impl Settings {
         Ok(Keyring::create(keyring.dir())?)
     }
 
+    /// Where subject keys are kept. By default that is beside the keyring and not in it, so that a
+    /// backup of the keyring does not undo an erasure.
+    pub fn subject_store(&self) -> Outcome<Arc<dyn Store>> {
+        match &self.file.keys.subjects {
+            Some(url) => self.store_at("keys.subjects", url, Folder::private),
+            None => Ok(Arc::new(Folder::private(&self.keys_dir().with_file_name("subjects")))),
+        }
+    }
+
+    pub fn vault(&self) -> Outcome<Arc<dyn Vault>> {
+        Ok(Arc::new(StoreVault(self.subject_store()?)))
+    }
+
     /// The archive and its keys, for reading.
-    pub fn archive(&self) -> Outcome<(Archive, Keyring)> {
+    pub fn archive(&self) -> Outcome<(Archive, ReadingKeys)> {
         let (store, keyring) = (self.store()?, self.keyring()?);
         if !keyring.exists() && store.folders("")?.is_empty() {
             return usage(format!(
@@ -224,7 +247,10 @@ impl Settings {
                 store.location()
             ));
         }
-        Ok((Archive::new(store, keyring.trust()?), keyring))
+        Ok((
+            Archive::new(store, keyring.trust()?),
+            ReadingKeys { keyring: Arc::new(keyring), vault: self.vault()? },
+        ))
     }
 
     /// A trail of the settings.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use jiff::SignedDuration;
 use sealtrail_archiver::Policy;
+use sealtrail_keys::Vault;
 use sealtrail_schemas::names::{self, canonical_topic, raw_topic};
 use sealtrail_schemas::profile::{BUILT_IN, Profile};
 use sealtrail_schemas::retention::Period;
@@ -98,14 +99,33 @@ impl Trail {
         }))
     }
 
+    pub fn is_erasable(&self) -> bool {
+        self.written.erasable.unwrap_or(self.profile.erasable())
+    }
+
+    /// The store of its subject keys, if it is erasable. One that keeps versions is refused.
+    pub fn vault(&self, settings: &Settings) -> Outcome<Option<Arc<dyn Vault>>> {
+        if !self.is_erasable() {
+            return Ok(None);
+        }
+        let store = settings.subject_store()?;
+        if store.abilities()?.versions {
+            return usage(format!(
+                "{} keeps versions, so it would keep an erased key; set keys.subjects to a bucket that never had versioning",
+                store.location()
+            ));
+        }
+        settings.vault().map(Some)
+    }
+
     /// What the assembler needs of it.
-    pub fn for_assembler(&self) -> sealtrail_assembler::Trail {
-        let window = self.written.duplicate_window.unwrap_or(100_000);
-        sealtrail_assembler::Trail {
+    pub fn for_assembler(&self, settings: &Settings) -> Outcome<sealtrail_assembler::Trail> {
+        Ok(sealtrail_assembler::Trail {
             name: self.name.clone(),
             profile: self.profile.clone(),
-            window,
-        }
+            window: self.written.duplicate_window.unwrap_or(100_000),
+            vault: self.vault(settings)?,
+        })
     }
 
     /// Its topics. The canonical one comes first, as it must never have fewer partitions.

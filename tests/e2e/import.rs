@@ -116,3 +116,32 @@ fn with_no_settings_the_trail_is_named_after_the_profile() {
     site.pipe("import --dir data --profile bankid", "{}").exits(2).says("restore them");
     assert!(!site.path("data/keys").exists());
 }
+
+#[test]
+fn a_mended_profile_or_a_mended_long_start_adds_each_event_once() {
+    let site = Site::local("own.toml");
+    site.write("own.toml", "name = 'own'\ntime.from = 'wrong'");
+    assert_eq!(added(&site, &events(0..3)), [0, 3, 0, 0]);
+    assert_eq!(added(&site, &events(0..3)), [0; 4]);
+    site.write("own.toml", "name = 'own'\ntime.from = 'timeStamp'");
+    assert_eq!(added(&site, &events(0..3)), [3, 0, 0, 0]);
+    assert_eq!(added(&site, &events(0..3)), [0; 4]);
+    assert_eq!(site.query("")[0]["replayOf"], site.query("--kind rejected")[0]["id"]);
+
+    assert_eq!(added(&site, &("oops\n".repeat(40) + &events(50..60))), [10, 40, 0, 0]);
+    assert_eq!(added(&site, &events(10..60)), [40, 0, 0, 0]);
+}
+
+#[test]
+fn junk_under_the_next_key_does_not_stop_the_chain_and_a_missing_segment_does() {
+    let site = Site::local("mule");
+    site.import(events(0..3)).ok();
+    let [first, head] = &site.segments()[..] else { panic!("two segments") };
+    std::fs::write(head.with_file_name("import-0000000002.parquet"), "x").unwrap();
+    assert_eq!(added(&site, &events(0..5)), [2, 0, 0, 0]);
+    site.run("verify").exits(1).says("problems found: 1").says("5 archived");
+    assert_eq!(site.run("query --trail TRAIL --format jsonl").exits(1).rows().len(), 5);
+
+    std::fs::remove_file(first).unwrap();
+    site.import(events(0..6)).exits(1).says("import-0000000000.parquet: it is missing");
+}

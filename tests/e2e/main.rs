@@ -2,6 +2,7 @@
 //! ignored under plain `cargo test`; `tests/run` starts the servers and runs them all.
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod adoption;
 mod evidence;
 mod import;
 mod pipeline;
@@ -9,4 +10,5 @@ mod producer;
 #[path = "../../src/sample.rs"]
 mod sample;
 mod settings;
+mod standards;
 mod support;

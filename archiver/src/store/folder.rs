@@ -7,6 +7,7 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use tempfile::{NamedTempFile, PersistError};
 
 use super::{Abilities, Lock, Object, Store, StoreError, Traffic};
 
@@ -14,6 +15,7 @@ use super::{Abilities, Lock, Object, Store, StoreError, Traffic};
 pub struct Folder {
     root: PathBuf,
     location: String,
+    mode: u32,
     traffic: Traffic,
 }
 
@@ -29,7 +31,14 @@ fn failed(what: &'static str, path: &Path) -> impl Fn(io::Error) -> StoreError {
     }
 }
 
-/// The visible entries of a folder, which need not exist.
+fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+/// The entries of a folder, which need not exist, less the files that are being written.
 fn entries(folder: &Path) -> Result<Vec<(String, PathBuf)>, StoreError> {
     let read = || match fs::read_dir(folder) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
@@ -40,7 +49,7 @@ fn entries(folder: &Path) -> Result<Vec<(String, PathBuf)>, StoreError> {
             .collect(),
     };
     let mut entries = read().map_err(failed("list", folder))?;
-    entries.retain(|(name, _)| !name.starts_with('.'));
+    entries.retain(|(name, _)| !name.starts_with(".tmp") || name.ends_with(".parquet"));
     Ok(entries)
 }
 
@@ -62,7 +71,34 @@ impl Folder {
             root: std::path::absolute(root).unwrap_or_else(|_| root.to_owned()),
             location,
             traffic: Traffic::default(),
+            mode: 0o444,
         }
+    }
+
+    /// A store whose files only their owner can read.
+    pub fn private(root: &Path) -> Self {
+        Self { mode: 0o400, ..Self::new(root) }
+    }
+
+    fn write(
+        &self,
+        path: &str,
+        content: &[u8],
+        publish: fn(NamedTempFile, &Path) -> Result<File, PersistError>,
+    ) -> Result<(), StoreError> {
+        let path = self.root.join(path);
+        let folder = path.parent().unwrap_or(&self.root);
+        let write = || {
+            make_folder(folder)?;
+            // Its name is hidden and does not end in .parquet, so no reader meets it.
+            let mut file = NamedTempFile::new_in(folder)?;
+            file.write_all(content)?;
+            file.as_file().set_permissions(Permissions::from_mode(self.mode))?;
+            file.as_file().sync_all()?;
+            publish(file, &path)?;
+            File::open(folder)?.sync_all()
+        };
+        write().map_err(failed("write", &path))
     }
 
     fn walk(
@@ -77,9 +113,9 @@ impl Folder {
             if !path.starts_with(prefix) {
                 continue;
             }
-            let facts = match place.metadata() {
-                Err(error) if error.kind() == ErrorKind::NotFound => continue,
-                facts => facts.map_err(failed("read", &place))?,
+            let Some(facts) = unless_absent(place.metadata()).map_err(failed("read", &place))?
+            else {
+                continue;
             };
             if facts.is_dir() {
                 if path.as_str() >= after || after.starts_with(&path) {
@@ -107,19 +143,23 @@ impl Store for Folder {
     }
 
     fn create(&self, path: &str, content: Bytes, _lock: Lock) -> Result<(), StoreError> {
+        self.write(path, &content, |file, path| file.persist_noclobber(path))
+    }
+
+    fn replace(&self, path: &str, content: Bytes) -> Result<(), StoreError> {
+        self.write(path, &content, |file, path| file.persist(path))
+    }
+
+    fn get(&self, path: &str) -> Result<Option<Bytes>, StoreError> {
         let path = self.root.join(path);
-        let folder = path.parent().unwrap_or(&self.root);
-        let write = || {
-            make_folder(folder)?;
-            // Its name is hidden and does not end in .parquet, so no reader meets it.
-            let mut file = tempfile::NamedTempFile::new_in(folder)?;
-            file.write_all(&content)?;
-            file.as_file().set_permissions(Permissions::from_mode(0o444))?;
-            file.as_file().sync_all()?;
-            file.persist_noclobber(&path)?;
-            File::open(folder)?.sync_all()
-        };
-        write().map_err(failed("write", &path))
+        Ok(unless_absent(fs::read(&path)).map_err(failed("read", &path))?.map(Bytes::from))
+    }
+
+    fn delete(&self, object: &Object) -> Result<(), StoreError> {
+        let path = self.root.join(&object.path);
+        let removed = fs::remove_file(&path)
+            .and_then(|()| File::open(path.parent().unwrap_or(&self.root))?.sync_all());
+        unless_absent(removed).map(drop).map_err(failed("delete", &path))
     }
 
     fn list(&self, prefix: &str, after: &str) -> Result<Vec<Object>, StoreError> {
@@ -162,12 +202,12 @@ impl Store for Folder {
 
     fn find(&self, path: &str) -> Result<Option<Object>, StoreError> {
         let place = self.root.join(path);
-        match place.metadata() {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            facts => {
-                let size = facts.map_err(failed("read", &place))?.len();
-                Ok(Some(Object { path: path.to_owned(), size, version: None, strays: Vec::new() }))
-            }
-        }
+        let facts = unless_absent(place.metadata()).map_err(failed("read", &place))?;
+        Ok(facts.map(|facts| Object {
+            path: path.to_owned(),
+            size: facts.len(),
+            version: None,
+            strays: Vec::new(),
+        }))
     }
 }

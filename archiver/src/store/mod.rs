@@ -6,6 +6,7 @@
 mod folder;
 mod s3;
 mod s3_client;
+mod vault;
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -16,6 +17,7 @@ use jiff::Timestamp;
 pub use s3::S3;
 pub use s3_client::S3Address;
 use sealtrail_schemas::summary::LockMode;
+pub use vault::StoreVault;
 
 /// A failed call to a store, in words that say what to do.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -103,6 +105,15 @@ pub trait Store: Send + Sync {
 
     /// The lock on an object, or `None` from a store that has no such thing.
     fn lock(&self, object: &Object) -> Result<Option<Lock>, StoreError>;
+
+    /// The whole of a small object as it now is, if it is there. Not for segments.
+    fn get(&self, path: &str) -> Result<Option<Bytes>, StoreError>;
+
+    /// Stores an object in place of any other. Not for segments.
+    fn replace(&self, path: &str, content: Bytes) -> Result<(), StoreError>;
+
+    /// Removes an object's version for good, if it is there.
+    fn delete(&self, object: &Object) -> Result<(), StoreError>;
 
     /// The object at a path.
     fn find(&self, path: &str) -> Result<Option<Object>, StoreError> {

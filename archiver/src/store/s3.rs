@@ -95,7 +95,11 @@ impl S3 {
         format!("{}{path}", self.prefix)
     }
 
-    fn get<T: DeserializeOwned>(&self, key: &str, query: &[(&str, &str)]) -> Result<T, Refusal> {
+    fn document<T: DeserializeOwned>(
+        &self,
+        key: &str,
+        query: &[(&str, &str)],
+    ) -> Result<T, Refusal> {
         let body = self.client.send(&Request { key, query, ..Request::default() })?;
         quick_xml::de::from_reader(&body[..]).map_err(|_| Refusal {
             status: Some(StatusCode::OK),
@@ -105,7 +109,7 @@ impl S3 {
 
     /// Reads a setting that S3 reports as an error when it has never been made.
     fn setting(&self, key: &str, query: &[(&str, &str)]) -> Result<Setting, Refusal> {
-        self.get(key, query).or_else(|refusal| match refusal.cause.as_str() {
+        self.document(key, query).or_else(|refusal| match refusal.cause.as_str() {
             "ObjectLockConfigurationNotFoundError"
             | "NoSuchObjectLockConfiguration"
             | "InvalidRequest" => Ok(Setting::default()),
@@ -134,7 +138,7 @@ impl S3 {
                 .filter(|(_, value)| !value.is_empty())
                 .chain([("versions", "")])
                 .collect();
-            let page = self.get::<Listing>("", &query);
+            let page = self.document::<Listing>("", &query);
             let page = page.map_err(|refusal| {
                 refusal.explain(format_args!("list {}/{prefix}", self.location))
             })?;
@@ -283,6 +287,36 @@ impl Store for S3 {
         let read = self.client.send(&request).and_then(whole);
         read.map_err(|refusal| {
             refusal.explain(format_args!("read {}/{}", self.location, object.path))
+        })
+    }
+
+    fn get(&self, path: &str) -> Result<Option<Bytes>, StoreError> {
+        match self.client.send(&Request { key: &self.key(path), ..Request::default() }) {
+            Err(refusal) if refusal.cause == "NoSuchKey" => Ok(None),
+            read => read
+                .map(Some)
+                .map_err(|refusal| refusal.explain(format_args!("read from {}", self.location))),
+        }
+    }
+
+    fn replace(&self, path: &str, content: Bytes) -> Result<(), StoreError> {
+        let stored = self.client.send(&Request {
+            method: Method::PUT,
+            key: &self.key(path),
+            body: content,
+            ..Request::default()
+        });
+        stored
+            .map(drop)
+            .map_err(|refusal| refusal.explain(format_args!("write to {}", self.location)))
+    }
+
+    fn delete(&self, object: &Object) -> Result<(), StoreError> {
+        let (key, query) = (&self.key(&object.path), &versioned(object, None));
+        let deleted =
+            self.client.send(&Request { method: Method::DELETE, key, query, ..Request::default() });
+        deleted.map(drop).map_err(|refusal| {
+            refusal.explain(format_args!("delete {}/{}", self.location, object.path))
         })
     }
 

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use rdkafka::consumer::Consumer;
-use rdkafka::error::KafkaError;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::message::{BorrowedMessage, Headers, Message};
 use rdkafka::{Offset, TopicPartitionList};
 use sealtrail_keys::{KeyError, LiveKeyring, MacError};
@@ -30,6 +30,8 @@ const ROLE: &str = "assembler";
 const BATCH_TIME: Duration = Duration::from_millis(25);
 const BATCH_BYTES: usize = 4 << 20;
 const BATCH_MESSAGES: usize = 20_000;
+/// Sealing can make a small event large, so a batch may need several transactions.
+const TRANSACTION_BYTES: usize = 16 << 20;
 const IDLE_POLL: Duration = Duration::from_millis(250);
 /// How often keys and topics are looked at again, and lag is measured.
 const UPKEEP: Duration = Duration::from_secs(3);
@@ -66,13 +68,14 @@ fn serve(
     health: &Health,
 ) -> Result<(), Stall> {
     let restorer = Restorer::new(kafka)?;
-    let states = trails.iter().map(|trail| TrailState::new(trail, keyring.current(), &restorer));
+    let states = trails.iter().map(|trail| TrailState::new(trail, keyring.current()));
     let mut service = Service {
         trails: states.collect::<Result<_, _>>()?,
         transactor: Transactor::new(kafka),
         assembler: Assembler::default(),
         assignment: Assignment::new(trails.iter().map(|trail| raw_topic(&trail.name)).collect()),
-        last_upkeep: Instant::now(),
+        restoring: false,
+        last_upkeep: None,
         last_heartbeat: Instant::now(),
         restorer,
         keyring,
@@ -88,30 +91,28 @@ struct Service<'a> {
     assembler: Assembler,
     restorer: Restorer,
     transactor: Transactor<'a>,
-    last_upkeep: Instant,
+    /// Whether the last turn restored a partition, so that there may be more.
+    restoring: bool,
+    last_upkeep: Option<Instant>,
     last_heartbeat: Instant,
 }
 
 impl Service<'_> {
-    fn turn(&mut self, member: &Member) -> Result<(), Stall> {
-        let batch = self.poll(member);
+    fn turn(&mut self, member: &Member) -> Result<Option<KafkaFault>, Stall> {
+        let batch = self.poll(member)?;
         let mut touched: BTreeSet<Place> = batch.iter().map(|(place, _)| *place).collect();
-        let mut result = self.assemble(&batch);
+        self.process(member, &batch, &mut touched)
+            .inspect_err(|_| touched.into_iter().for_each(|place| self.forget(place)))?;
         drop(batch);
-        result = result.and_then(|()| self.commit(member, &mut touched));
-        if result.is_err() {
-            touched.into_iter().for_each(|place| self.forget(place));
-        }
-        result?;
         self.upkeep(member)?;
-        self.restore_one(member)
+        self.restore_one(member)?;
+        Ok(self.trails.iter().find_map(|trail| trail.trouble.clone()))
     }
 
     /// Reads a batch. Each message in it belongs to a partition that is ours and restored.
-    fn poll<'m>(&mut self, member: &'m Member) -> Vec<(Place, BorrowedMessage<'m>)> {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        let restored = self.trails.iter().map(|trail| trail.partitions.len()).sum::<usize>();
-        let mut next = member.poll(if restored < self.assignment.count() {
+    fn poll<'m>(&mut self, member: &'m Member) -> Result<Vec<(Place, BorrowedMessage<'m>)>, Stall> {
+        let (mut batch, mut bytes, mut unreadable) = (Vec::new(), 0, None);
+        let mut next = member.poll(if std::mem::take(&mut self.restoring) {
             Duration::ZERO
         } else {
             IDLE_POLL
@@ -122,6 +123,10 @@ impl Service<'_> {
                 Some(Ok(message)) => {
                     bytes += message.payload_len();
                     batch.extend(self.assignment.place_of(&message).map(|place| (place, message)));
+                }
+                Some(Err(error)) if is_unreadable(&error) => {
+                    unreadable = Some(error);
+                    break;
                 }
                 Some(Err(error)) => Member::log(&error),
                 // Sleeping out the batch costs far less than waking for each message.
@@ -138,30 +143,49 @@ impl Service<'_> {
         for place in self.assignment.update(member) {
             self.forget(place);
         }
+        // The consumer may pass over what it cannot read, and does not say in which partition.
+        if let Some(error) = unreadable {
+            self.trails.iter_mut().for_each(|trail| trail.partitions.clear());
+            return Err(error.into());
+        }
         batch.retain(|&((trail, number), _)| self.trails[trail].partitions.contains_key(&number));
-        batch
+        batch.sort_by_key(|(place, _)| *place);
+        Ok(batch)
     }
 
-    fn assemble(&mut self, batch: &[(Place, BorrowedMessage<'_>)]) -> Result<(), Stall> {
-        let now = Timestamp::now().as_microsecond();
-        for messages in batch.chunk_by(|(one, _), (other, _)| one == other) {
-            let (trail, number) = messages[0].0;
-            let inputs = messages.iter().map(|(_, message)| Input {
-                message: message.payload().unwrap_or_default(),
-                traceparent: traceparent(message),
-                position: message.offset(),
-                now,
-                ..Input::default()
-            });
-            self.trails[trail].assemble(
-                &mut self.assembler,
-                &self.restorer,
-                number,
-                now,
-                inputs,
-            )?;
+    fn process(
+        &mut self,
+        member: &Member,
+        batch: &[(Place, BorrowedMessage<'_>)],
+        touched: &mut BTreeSet<Place>,
+    ) -> Result<(), Stall> {
+        let (now, mut room) = (Timestamp::now().as_microsecond(), TRANSACTION_BYTES);
+        for mut messages in batch.chunk_by(|(one, _), (other, _)| one == other) {
+            while let [((trail, number), _), ..] = *messages {
+                let inputs = messages.iter().map(|(_, message)| Input {
+                    message: message.payload().unwrap_or_default(),
+                    traceparent: traceparent(message),
+                    position: message.offset(),
+                    now,
+                    ..Input::default()
+                });
+                let trail = &mut self.trails[trail];
+                messages = &messages[trail.assemble(
+                    &mut self.assembler,
+                    &self.restorer,
+                    number,
+                    now,
+                    inputs,
+                    room,
+                )?..];
+                room = room.saturating_sub(trail.output_bytes(number));
+                if room == 0 {
+                    self.commit(member, touched)?;
+                    room = TRANSACTION_BYTES;
+                }
+            }
         }
-        Ok(())
+        self.commit(member, touched)
     }
 
     /// Commits all output, and adds the partitions that had any to `touched`.
@@ -181,7 +205,14 @@ impl Service<'_> {
         }
         // Asked after the messages were read, this shows which topic they came from.
         for outputs in outputs.chunk_by(|((one, _), _), ((other, _), _)| one == other) {
-            self.trails[outputs[0].0.0].confirm_topics(&self.restorer)?;
+            let trail = &mut self.trails[outputs[0].0.0];
+            if !trail.confirm_topics(&self.restorer)? {
+                return Err(KafkaFault(format!(
+                    "a topic of trail {} has gone, or was replaced",
+                    trail.trail.name
+                ))
+                .into());
+            }
         }
         let messages = outputs.iter().flat_map(|&((trail, number), ref output)| {
             let topic = self.trails[trail].topics[1].as_str();
@@ -195,7 +226,7 @@ impl Service<'_> {
     }
 
     fn upkeep(&mut self, member: &Member) -> Result<(), Stall> {
-        if self.last_upkeep.elapsed() < UPKEEP {
+        if self.last_upkeep.is_some_and(|last| last.elapsed() < UPKEEP) {
             return Ok(());
         }
         let keyring = self.keyring.refresh()?;
@@ -210,23 +241,27 @@ impl Service<'_> {
             let lag = member.lag(&trail.topics[0], read);
             metrics::LAG.with_label_values(&["assembler", &trail.trail.name]).set(lag);
         }
-        self.last_upkeep = Instant::now();
+        self.last_upkeep = Some(Instant::now());
         if beat {
-            self.last_heartbeat = self.last_upkeep;
+            self.last_heartbeat = Instant::now();
         }
         Ok(())
     }
 
     /// Restores one partition a turn, so that the others keep flowing.
     fn restore_one(&mut self, member: &Member) -> Result<(), Stall> {
-        let has_state =
-            |(trail, number): &Place| self.trails[*trail].partitions.contains_key(number);
+        let has_state = |&(trail, number): &Place| {
+            self.trails[trail].partitions.contains_key(&number)
+                || self.trails[trail].trouble.is_some()
+        };
         let Some((index, number)) = self.assignment.next_lacking(has_state) else {
             return Ok(());
         };
+        self.restoring = true;
         let trail = &mut self.trails[index];
         trail.use_keyring(&self.keyring.refresh()?)?;
         trail.confirm_topics(&self.restorer)?;
+        trail.trouble.clone().map_or(Ok(()), Err)?;
         let partition = self.restorer.restore(trail, number)?;
         member.seek(&trail.topics[0], number, partition.next())?;
         tracing::info!(
@@ -247,4 +282,12 @@ impl Service<'_> {
 fn traceparent<'m>(message: &'m BorrowedMessage<'_>) -> Option<&'m str> {
     let header = message.headers()?.iter().find(|header| header.key == "traceparent")?;
     str::from_utf8(header.value?).ok()
+}
+
+fn is_unreadable(error: &KafkaError) -> bool {
+    use RDKafkaErrorCode::{BadCompression, BadMessage, InvalidMessage, NotImplemented};
+    matches!(
+        error.rdkafka_error_code(),
+        Some(BadCompression | BadMessage | InvalidMessage | NotImplemented)
+    )
 }

@@ -1,7 +1,9 @@
 //! Reads a partition's state back from the end of its canonical partition.
 
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use sealtrail_service::{CALL_TIMEOUT, Kafka, KafkaFault, Logged, Rereader, TopicFacts, describe};
+use sealtrail_service::{
+    CALL_TIMEOUT, Kafka, KafkaFault, Logged, Rereader, TopicFacts, describe_each,
+};
 
 use super::trail::TrailState;
 use super::{ROLE, Stall};
@@ -17,8 +19,11 @@ impl Restorer {
         Ok(Self { inspector: kafka.inspector()?, rereader: Rereader::new(kafka, ROLE)? })
     }
 
-    pub fn describe(&self, topics: &[String]) -> Result<Vec<TopicFacts>, KafkaFault> {
-        describe(&self.inspector, topics)
+    pub fn describe(
+        &self,
+        topics: &[String],
+    ) -> Result<Vec<Result<TopicFacts, KafkaFault>>, KafkaFault> {
+        describe_each(&self.inspector, topics)
     }
 
     /// The oldest offset that a partition still has, and its end.

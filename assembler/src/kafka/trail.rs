@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rdkafka::{Offset, TopicPartitionList};
-use sealtrail_keys::{Keyring, MacKeys};
+use sealtrail_keys::{Keyring, MacKeys, Vault};
 use sealtrail_schemas::names::{canonical_topic, raw_topic};
 use sealtrail_schemas::profile::Profile;
 use sealtrail_schemas::summary::Counts;
@@ -22,6 +22,8 @@ pub struct Trail {
     pub profile: Arc<Profile>,
     /// How many of each partition's latest records a repeat is compared with.
     pub window: u32,
+    /// Where its subject keys are, if it is erasable.
+    pub vault: Option<Arc<dyn Vault>>,
 }
 
 pub(super) struct TrailState<'a> {
@@ -29,6 +31,8 @@ pub(super) struct TrailState<'a> {
     /// The raw topic, then the canonical one.
     pub topics: [String; 2],
     pub facts: Vec<TopicFacts>,
+    /// Why its topics cannot be used. The other trails go on meanwhile.
+    pub trouble: Option<KafkaFault>,
     pub macs: MacKeys,
     pub partitions: BTreeMap<u32, Partition>,
     keyring: Arc<Keyring>,
@@ -37,15 +41,12 @@ pub(super) struct TrailState<'a> {
 }
 
 impl<'a> TrailState<'a> {
-    pub fn new(
-        trail: &'a Trail,
-        keyring: Arc<Keyring>,
-        restorer: &Restorer,
-    ) -> Result<Self, Stall> {
+    pub fn new(trail: &'a Trail, keyring: Arc<Keyring>) -> Result<Self, Stall> {
         let topics = [raw_topic(&trail.name), canonical_topic(&trail.name)];
         metrics::count(&metrics::ASSEMBLED, &trail.name, Counts::default());
         Ok(Self {
-            facts: restorer.describe(&topics)?,
+            facts: vec![TopicFacts::default(); 2],
+            trouble: None,
             macs: MacKeys::new(&keyring, &trail.name)?,
             partitions: BTreeMap::new(),
             keys: None,
@@ -63,37 +64,48 @@ impl<'a> TrailState<'a> {
         Ok(())
     }
 
-    /// Fails, and drops every partition, if either topic has been deleted and made again.
-    pub fn confirm_topics(&mut self, restorer: &Restorer) -> Result<(), Stall> {
-        let before = std::mem::replace(&mut self.facts, restorer.describe(&self.topics)?);
-        if before.iter().zip(&self.facts).all(|(before, now)| before.id == now.id) {
-            return Ok(());
+    /// Says whether its topics are the ones that they were. If not, every partition is dropped.
+    pub fn confirm_topics(&mut self, restorer: &Restorer) -> Result<bool, Stall> {
+        let facts: Result<Vec<_>, _> = restorer.describe(&self.topics)?.into_iter().collect();
+        let same = facts.as_ref().is_ok_and(|facts| {
+            facts.iter().zip(&self.facts).all(|(now, before)| now.id == before.id)
+        });
+        if !same {
+            self.partitions.clear();
         }
-        self.partitions.clear();
-        Err(KafkaFault(format!(
-            "a topic of trail {} was replaced; starting over on it",
-            self.trail.name
-        ))
-        .into())
+        self.trouble = facts.map(|facts| self.facts = facts).err();
+        Ok(same)
     }
 
+    /// Assembles messages until there is `room` bytes of output, and says how many that were.
     pub fn assemble<'m>(
         &mut self,
         assembler: &mut Assembler,
         restorer: &Restorer,
         number: u32,
         now: i64,
-        inputs: impl Iterator<Item = Input<'m>>,
-    ) -> Result<(), Stall> {
+        inputs: impl Iterator<Item = Input<'m>> + Clone,
+        room: usize,
+    ) -> Result<usize, Stall> {
         let keys = match &mut self.keys {
             Some(keys) if !keys.is_worn(now) => keys,
-            keys => keys.insert(TrailKeys::draw(&self.keyring, &self.trail.name, now)?),
+            keys => keys.insert(TrailKeys::draw(
+                &self.keyring,
+                self.trail.vault.as_ref(),
+                &self.trail.name,
+                now,
+            )?),
         };
         let Some(partition) = self.partitions.get_mut(&number) else {
-            return Ok(());
+            return Ok(inputs.count());
         };
-        let mut oldest = None;
+        keys.prepare(&self.trail.profile, inputs.clone().map(|input| input.message))?;
+        let (mut oldest, mut taken, full) = (None, 0, partition.output_bytes() + room);
         for input in inputs {
+            if partition.output_bytes() >= full {
+                break;
+            }
+            taken += 1;
             let offset = input.position.unsigned_abs();
             if offset < partition.next() && partition.is_flowing() {
                 return Err(KafkaFault(format!(
@@ -111,9 +123,14 @@ impl<'a> TrailState<'a> {
                 oldest = Some(known);
                 partition.start_within(known.min(offset));
             }
-            partition.assemble(assembler, &self.trail.profile, keys, &self.macs, input);
+            partition.assemble(assembler, &self.trail.profile, keys, &self.macs, input)?;
         }
-        Ok(())
+        Ok(taken)
+    }
+
+    /// The size of what is not yet committed.
+    pub fn output_bytes(&self, number: u32) -> usize {
+        self.partitions.get(&number).map_or(0, Partition::output_bytes)
     }
 
     /// Accounts for the transaction markers that the consumer has passed, so that they are not

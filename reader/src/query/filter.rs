@@ -4,9 +4,11 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use sealtrail_archiver::segment::Leaf;
-use sealtrail_keys::{KeyError, Keyring, Pseudonymizer};
+use sealtrail_keys::KeyError;
 use sealtrail_schemas::profile::{Column, Profile};
 use sealtrail_schemas::record::{Kind, Record};
+
+use crate::ReadingKeys;
 
 /// A question. Every part that is set must match.
 #[derive(Debug, Clone, Default)]
@@ -38,7 +40,7 @@ impl Filter {
         &self,
         trail: &str,
         profile: Option<&Profile>,
-        keyring: &Keyring,
+        keys: &ReadingKeys,
     ) -> Result<Search, KeyError> {
         let mut tests = Vec::new();
         for (column, leaf) in [
@@ -56,7 +58,7 @@ impl Filter {
             for (_, value) in self.values.iter().filter(|(named, _)| *named == column) {
                 match column {
                     Column::Actor | Column::Subject => {
-                        wanted.extend(stored_forms(trail, profile, keyring, column, value)?)
+                        wanted.extend(keys.stored_forms(trail, profile, column, value)?)
                     }
                     _ => wanted.push(value.clone()),
                 }
@@ -71,25 +73,6 @@ impl Filter {
             self.from.unwrap_or(i64::MIN)..=self.to.map_or(i64::MAX, |to| to.saturating_sub(1));
         Ok(Search { trail: trail.into(), times, tests })
     }
-}
-
-/// Every text that a value may be stored as in the `actor` or `subject` column.
-fn stored_forms(
-    trail: &str,
-    profile: Option<&Profile>,
-    keyring: &Keyring,
-    column: Column,
-    value: &str,
-) -> Result<Vec<String>, KeyError> {
-    if Pseudonymizer::is_pseudonym(value) {
-        return Ok(vec![value.to_owned()]);
-    }
-    let mut forms = profile
-        .map_or_else(|| vec![value.to_owned()], |profile| profile.search_forms(column, value));
-    for plain in forms.clone() {
-        forms.extend(Pseudonymizer::every_pseudonym(keyring, trail, &plain)?);
-    }
-    Ok(forms)
 }
 
 impl Search {

@@ -102,7 +102,7 @@ fn broken_links(last: &Seal, next: &Summary) -> impl Iterator<Item = &'static st
     let raw_start = if next.raw.topic == before.raw.topic { before.raw.to } else { 0 };
     let checks = [
         (
-            next.previous == Some(last.link()) && before.next == next.key,
+            next.previous == Some(last.link()) && before.next.date <= next.key.date,
             "it does not follow the segment before it",
         ),
         (next.tree_before == before.tree, "its Merkle tree does not extend the one before it"),

@@ -252,7 +252,10 @@ impl Run<'_> {
             return Ok(None);
         };
         // Earlier segments are not read again, but the listing shows for free if any has gone.
-        let complete = place as u64 == saved.key.sequence;
+        let complete = listed[0].0.sequence == 0
+            && listed[..=place].array_windows().all(|[(one, _), (next, _)]| {
+                one.sequence + 1 == next.sequence && one.date <= next.date
+            });
         match sealtrail_archiver::chain::read_seal(&*self.archive.store, &listed[place].1, &self.archive.trust) {
             Ok(seal) if seal.hash == saved.hash => return Ok(complete.then_some(seal)),
             Err(ArchiveError::Store(error)) => return Err(error),

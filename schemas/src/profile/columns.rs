@@ -158,7 +158,7 @@ impl Feed {
             rules.rule(state).filter(|_| state.within == Within::Clear).cloned().unwrap_or_default()
         };
         let mut rule = rule_in(rules);
-        if cases.iter().any(|(_, rules)| rule_in(rules).treat != rule.treat) {
+        if cases.iter().any(|(_, rules)| rule_in(rules) != rule) {
             return Err(format!(
                 "`{field}` feeds a column, so no [[case]] may treat it differently"
             ));
@@ -170,7 +170,8 @@ impl Feed {
             (Column::Actor | Column::Subject, _) => {
                 rule = Rule { treat: Treatment::Pseudonym, strip: rule.strip, ..Rule::default() };
             }
-            (_, Treatment::Pseudonym) if source.only.is_none() || rule.only.is_none() => {}
+            (_, Treatment::Pseudonym)
+                if rule.only.is_none() || (source.only.is_none() && source.strip.is_empty()) => {}
             _ => {
                 let name = column.name();
                 return Err(format!(

@@ -136,6 +136,12 @@ pub struct Pattern {
 }
 
 impl Pattern {
+    /// A text in which `*` and `?` are wildcards.
+    pub fn wildcard(text: &str) -> Result<Self, String> {
+        Self::deserialize(serde::de::value::StrDeserializer::<serde::de::value::Error>::new(text))
+            .map_err(|error| error.to_string())
+    }
+
     /// Whether `text` passes.
     #[inline]
     pub fn matches(&self, text: &str) -> bool {

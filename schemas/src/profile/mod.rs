@@ -33,7 +33,7 @@ macro_rules! built_in {
     };
 }
 
-built_in!("mule", "bankid");
+built_in!("mule", "ebox", "uma", "zgw", "bankid", "fhir", "kubernetes", "cloudtrail");
 
 /// Makes keyed pseudonyms.
 pub trait Pseudonyms {
@@ -117,8 +117,8 @@ pub enum Verdict {
 pub struct Reading {
     /// Its fields, divided into clear and secret.
     pub parts: Parts,
-    /// When it happened, in UTC microseconds.
-    pub time_stamp: i64,
+    /// When it happened, in UTC microseconds, unless it may and does leave that out.
+    pub time_stamp: Option<i64>,
     columns: [String; Column::ALL.len()],
 }
 
@@ -262,16 +262,20 @@ impl Profile {
         Ok(Verdict::Keep)
     }
 
-    fn time_stamp(&self, event: Value<'_>) -> Result<i64, Rejection> {
+    fn time_stamp(&self, event: Value<'_>) -> Result<Option<i64>, Rejection> {
         let spec = &self.spec.time;
         let mut found =
             spec.from.0.iter().filter_map(|field| Some((field, field.first_text(event)?)));
         let Some((field, text)) = found.next() else {
+            if spec.optional {
+                return Ok(None);
+            }
             let names: Vec<_> = spec.from.0.iter().map(|field| format!("`{field}`")).collect();
             let reason = format!("the time {} is missing; add it to the event", names.join(" or "));
             return Err(Rejection::new("missing-field", reason));
         };
         time::parse(&text, &self.zone, spec.format.as_deref())
+            .map(Some)
             .map_err(|error| Rejection::new("bad-time", format!("field `{field}` {error}")))
     }
 

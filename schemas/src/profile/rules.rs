@@ -260,7 +260,10 @@ impl Compiler {
             };
             if consumed {
                 next.live.insert((rule, at + 1));
-                next.on_a_path |= at + 1 < self.paths[rule].len();
+                // A rule that only protects must not bring a name into the open through its `*`.
+                let vouched = self.paths[rule][at] != Segment::Any
+                    || self.rules[rule].treat < Treatment::Seal;
+                next.on_a_path |= vouched && at + 1 < self.paths[rule].len();
             }
         }
         next.live = self.with_skips(next.live);
@@ -318,12 +321,15 @@ impl Rule {
             }
             (Treatment::Pseudonym, None) => pseudonyms.write(&stripped(text, &self.strip), out),
             (Treatment::Pseudonym, Some(only)) => {
-                let text = match self.url {
-                    true => percent_encoding::percent_decode_str(text).decode_utf8_lossy(),
-                    false => text.into(),
-                };
+                // An encoded `&` stays so, or it would seem to end a parameter.
+                let decoded = self.url.then(|| {
+                    percent_encoding::percent_decode_str(&text.replace("%26", "%2526"))
+                        .decode_utf8_lossy()
+                        .into_owned()
+                });
+                let text = decoded.as_deref().unwrap_or(text);
                 let mut done = 0;
-                for place in only.picks(&text) {
+                for place in only.picks(text) {
                     out.push_str(&text[done..place.start]);
                     done = place.end;
                     pseudonyms.write(&stripped(&text[place], &self.strip), out);

@@ -67,6 +67,8 @@ pub(super) struct Time {
     pub from: Many<Field>,
     pub zone: Option<Zone>,
     pub format: Option<String>,
+    #[serde(default)]
+    pub optional: bool,
 }
 
 #[derive(Deserialize, Default)]
@@ -89,7 +91,7 @@ pub(super) enum Treatment {
     Drop,
 }
 
-#[derive(Deserialize, Default, Clone)]
+#[derive(Deserialize, Default, Clone, PartialEq)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Rule {
     pub treat: Treatment,

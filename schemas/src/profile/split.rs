@@ -35,6 +35,14 @@ struct Secrets {
     unnamed: String,
 }
 
+impl Secrets {
+    /// About what they take once sealed.
+    #[inline]
+    fn size(&self) -> usize {
+        self.text.len() + self.unnamed.len() + 32 * self.ends.len()
+    }
+}
+
 impl Parts {
     /// The record's `envelope`.
     pub fn envelope(&self) -> Option<&str> {
@@ -128,7 +136,7 @@ impl Walk<'_> {
         let state = self.rules.member(parent, &key);
         push_key(self.path, &key);
         json::begin(out, value.raw_key());
-        let start = out.len();
+        let (start, secrets_before) = (out.len(), self.secrets.size());
 
         let rule = self.rules.rule(state);
         match (rule, state.within) {
@@ -139,9 +147,21 @@ impl Walk<'_> {
             (None | Some(Rule { treat: Treatment::Keep, .. }), _) => self.unnamed(value, state),
             (Some(rule), _) => self.protect(value, state, rule, out),
         }
+        if self.path.len() > limits::PATH_BYTES && self.secrets.size() > secrets_before {
+            let reason = format!(
+                "a sealed field's path is longer than {} bytes; use shorter keys",
+                limits::PATH_BYTES
+            );
+            return Err(Rejection::new("too-large", reason));
+        }
         self.path.truncate(parent_path);
         self.check_size(out.len())?;
-        if out.len() == start {
+        // A key that only a wildcard let through goes when all below it was dropped.
+        let hollow = self.rules.unnamed == Unnamed::Drop
+            && !state.named
+            && rule.is_none()
+            && matches!(&out[start..], "{}" | "null");
+        if out.len() == start || hollow {
             out.truncate(before);
             return Ok(None);
         }
@@ -253,9 +273,7 @@ impl Walk<'_> {
     /// can grow into a large record.
     #[inline]
     fn check_size(&self, clear: usize) -> Result<(), Rejection> {
-        const SEALING_BYTES: usize = 32;
-        let Secrets { text, ends, unnamed } = &*self.secrets;
-        if clear + text.len() + unnamed.len() + ends.len() * SEALING_BYTES <= limits::RECORD_BYTES {
+        if clear + self.secrets.size() <= limits::RECORD_BYTES {
             return Ok(());
         }
         let most = limits::RECORD_BYTES >> 20;

@@ -1,14 +1,18 @@
 //! What the tests share: a site with its own settings, processes, peers and events.
 
+mod cluster;
 mod kafka;
 mod process;
 mod site;
+mod web;
 
 use std::time::{Duration, Instant};
 
+pub use cluster::*;
 pub use process::*;
 use serde_json::{Value, json};
 pub use site::*;
+pub use web::*;
 
 /// Starts every secret in generated events, so that one search finds any leak.
 pub const SECRET: &str = "S3CR3T";
@@ -35,7 +39,13 @@ pub fn event(number: usize) -> Value {
     })
 }
 
-/// Those events as JSON Lines.
+/// The made-up events of a built-in profile.
+pub fn sample(profile: &str) -> Vec<Value> {
+    let text = std::fs::read_to_string(format!("{ROOT}/tests/samples/{profile}.jsonl")).unwrap();
+    text.lines().map(|line| line.parse().unwrap()).collect()
+}
+
+/// Events of the general profile, as JSON Lines.
 pub fn events(numbers: impl IntoIterator<Item = usize>) -> String {
     lines(numbers.into_iter().map(event))
 }

@@ -109,6 +109,16 @@ impl Running {
         eventually(&format!("the log says `{text}`"), || self.log().contains(text));
     }
 
+    /// The URL that it says it listens on.
+    #[track_caller]
+    pub fn address(&self) -> String {
+        let find = || {
+            Some(self.log().split_once("listening on ")?.1.split_once(['\n', '"'])?.0.to_owned())
+        };
+        eventually("it listens", || find().is_some());
+        find().unwrap()
+    }
+
     pub fn signal(&self, name: &str) {
         run(Command::new("sh").args(["-c", &format!("kill -s {name} {}", self.child.id())]), b"")
             .ok();

@@ -1,0 +1,51 @@
+//! The keys with which a reader finds and opens records.
+
+use std::sync::Arc;
+
+use sealtrail_keys::{
+    KeyError, Keyring, Pseudonymizer, Subjects, Vault, is_pseudonym, is_subject_token,
+};
+use sealtrail_schemas::profile::{Column, Profile};
+
+/// A keyring, and the store of subject keys.
+#[derive(Clone)]
+pub struct ReadingKeys {
+    /// Public keys, and any master and pseudonym keys.
+    pub keyring: Arc<Keyring>,
+    /// The subject keys of erasable trails.
+    pub vault: Arc<dyn Vault>,
+}
+
+impl ReadingKeys {
+    /// A trail's subject keys.
+    pub fn subjects(&self, trail: &str) -> Result<Subjects, KeyError> {
+        Subjects::new(self.vault.clone(), &self.keyring, trail)
+    }
+
+    /// Every text that a value may be stored as in the `actor` or `subject` column. Without a
+    /// profile, the built-in one of the trail's name is used.
+    pub fn stored_forms(
+        &self,
+        trail: &str,
+        profile: Option<&Profile>,
+        column: Column,
+        value: &str,
+    ) -> Result<Vec<String>, KeyError> {
+        let mut forms = vec![value.to_owned()];
+        if is_pseudonym(value) || is_subject_token(value) {
+            return Ok(forms);
+        }
+        let built_in = Profile::built_in(trail)
+            .filter(|_| profile.is_none())
+            .and_then(|text| Profile::parse(text).ok());
+        if let Some(profile) = profile.or(built_in.as_ref()) {
+            forms = profile.search_forms(column, value);
+        }
+        let subjects = self.subjects(trail)?;
+        for plain in forms.clone() {
+            forms.extend(Pseudonymizer::every_pseudonym(&self.keyring, trail, &plain)?);
+            forms.extend(subjects.find(&plain)?.map(|key| key.token().to_owned()));
+        }
+        Ok(forms)
+    }
+}
