@@ -1,10 +1,14 @@
 //! The commands, and the options that they share.
 
+use std::io::Write;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::commands::{demo, import, init, profile, query, send, service, verify};
+use crate::commands::{
+    demo, import, init, profile, prove, query, send, serve, service, sql, verify,
+};
 use crate::failure::Outcome;
 use crate::settings::Settings;
 use crate::terminal::{self, LogFormat};
@@ -66,6 +70,16 @@ enum Command {
     Query(query::Args),
     /// Check that nothing is missing or altered
     Verify(verify::Args),
+    /// Write one event's evidence, which anyone with the public key can check
+    Prove(prove::Args),
+    /// Run the read-only HTTP API and the viewer
+    Serve(serve::Args),
+    /// Print table and view definitions for an SQL engine
+    Sql(sql::Args),
+    /// Print what a value is stored as, for use in SQL
+    Pseudonym(sql::PseudonymArgs),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
     /// Look at profiles, and try one on a file
     #[command(subcommand)]
     Profile(profile::Args),
@@ -73,17 +87,27 @@ enum Command {
 
 impl Cli {
     pub fn run(self) -> Outcome {
-        let is_service = matches!(self.command, Command::Assemble(_) | Command::Archive(_));
+        let is_service =
+            matches!(self.command, Command::Assemble(_) | Command::Archive(_) | Command::Serve(_));
         terminal::start_logging(self.log_format, is_service);
-        let settings = Settings::load(self.config.as_deref(), &self.dir)?;
+        let settings = Arc::new(Settings::load(self.config.as_deref(), &self.dir)?);
         match self.command {
-            Command::Demo(args) => demo::run(settings, &args),
+            Command::Demo(args) => demo::run(Arc::unwrap_or_clone(settings), &args),
             Command::Import(args) => import::run(&settings, &args),
             Command::Init => init::run(&settings),
             Command::Send(args) => send::run(&settings, &args),
             Command::Assemble(args) => service::run_assembler(&settings, &args),
             Command::Archive(args) => service::run_archiver(&settings, &args),
             Command::Query(args) => query::run(&settings, &args),
+            Command::Prove(args) => prove::run(&settings, &args),
+            Command::Serve(args) => serve::run(&settings, &args),
+            Command::Sql(args) => sql::run(&settings, &args),
+            Command::Pseudonym(args) => sql::pseudonym(&settings, &args),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "sealtrail", &mut script);
+                Ok(std::io::stdout().write_all(&script)?)
+            }
             Command::Profile(args) => profile::run(&settings, &args),
             Command::Verify(args) => verify::run(&settings, &args),
         }

@@ -38,6 +38,17 @@ impl Failure {
     }
 }
 
+impl std::fmt::Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Bad(message) | Self::Usage(message) | Self::Unreachable(message) => {
+                f.write_str(message)
+            }
+            Self::PipeClosed => f.write_str("the output was closed"),
+        }
+    }
+}
+
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         match error.kind() {

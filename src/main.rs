@@ -1,5 +1,6 @@
 //! The `sealtrail` command: it parses arguments, loads settings, wires the crates and prints.
 
+mod access;
 mod cli;
 mod commands;
 mod failure;

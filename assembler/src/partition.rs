@@ -59,7 +59,7 @@ impl Partition {
         Self {
             number,
             topic,
-            origin: format!("{}-{number}", hex::encode(&topic.0[..8])),
+            origin: topic.origin(number),
             next: 0,
             flowing: false,
             window: Window::new(window),

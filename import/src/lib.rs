@@ -6,6 +6,7 @@
 //!
 //! This crate's Rust interface is internal to the workspace.
 
+mod append;
 mod follow;
 mod items;
 mod ledger;
@@ -13,9 +14,10 @@ mod pipeline;
 mod sink;
 mod source;
 
+pub use append::append;
 pub use follow::{Chunk, Follower};
 pub use items::{Item, Items};
-pub use pipeline::{Import, ImportError, Report, import};
+pub use pipeline::{Import, ImportError, Report, Target, import};
 pub use source::{Source, TextEncoding, decoded, expand};
 
 /// A file that could not be read to its end.

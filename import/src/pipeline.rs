@@ -24,8 +24,9 @@ const OPENING_ITEMS: usize = 10_000;
 const BATCH_ITEMS: usize = 1024;
 const BATCH_BYTES: usize = 512 << 10;
 
-/// What an import works with.
-pub struct Import<'a> {
+/// A trail, and all that it takes to write to it.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
     /// The archive.
     pub store: &'a Arc<dyn Store>,
     /// All kinds of key but the MAC's.
@@ -36,6 +37,12 @@ pub struct Import<'a> {
     pub policy: &'a Arc<Policy>,
     /// The trail's profile.
     pub profile: &'a Arc<Profile>,
+}
+
+/// What an import works with.
+pub struct Import<'a> {
+    /// Where it writes.
+    pub target: Target<'a>,
     /// The encoding of files that do not mark their own.
     pub encoding: Option<TextEncoding>,
     /// Is told of each rejected item and each unreadable file.
@@ -78,17 +85,19 @@ pub fn import(job: &Import<'_>, sources: Vec<Source>) -> Result<Report, ImportEr
     let (mut sources, mut held_over) = (sources.into_iter(), None);
     // A pass ends early at a copy of a file that it has read: the next pass finds that in the archive.
     while held_over.is_some() || sources.len() > 0 {
-        let (writer, head) = chain::open(&**job.store, job.keyring, job.policy, Chain::Import)?;
-        let ledger = Ledger::read(job.store, &job.keyring.trust()?, head.as_ref())?;
-        let window = if job.profile.has_ids() { ledger.window(WINDOW)? } else { Window::new(1) };
+        let (writer, head) =
+            chain::open(&**job.target.store, job.target.keyring, job.target.policy, Chain::Import)?;
+        let ledger = Ledger::read(job.target.store, &job.target.keyring.trust()?, head.as_ref())?;
+        let window =
+            if job.target.profile.has_ids() { ledger.window(WINDOW)? } else { Window::new(1) };
         let keys = TrailKeys::draw(
-            job.keyring,
-            job.vault,
-            &job.policy.trail,
+            job.target.keyring,
+            job.target.vault,
+            &job.target.policy.trail,
             Timestamp::now().as_microsecond(),
         )?;
         let (batches, received) = sync_channel(8);
-        let store = &**job.store;
+        let store = &**job.target.store;
         held_over = std::thread::scope(|scope| {
             let sink = scope.spawn(move || sink::drain(store, writer, received));
             let assembler = Assembler::default();
@@ -184,7 +193,7 @@ impl Pass<'_> {
 
     fn open(&self, source: Source) -> Result<Opened, InputError> {
         let mut file = Opened {
-            items: source.open(self.job.encoding, self.job.profile)?,
+            items: source.open(self.job.encoding, self.job.target.profile)?,
             ahead: VecDeque::new(),
             failure: None,
         };
@@ -201,7 +210,7 @@ impl Pass<'_> {
 
     fn is_good(&self, item: &Item) -> bool {
         !matches!(
-            check(self.job.profile, &item.text, &mut Reading::default()),
+            check(self.job.target.profile, &item.text, &mut Reading::default()),
             Outcome::Rejected(_)
         )
     }
@@ -241,13 +250,13 @@ impl Pass<'_> {
         };
         let (mut item, mut index) = (Item::default(), 0);
         loop {
-            if self.job.vault.is_some() && (index == 0 || file.ahead.is_empty()) {
+            if self.job.target.vault.is_some() && (index == 0 || file.ahead.is_empty()) {
                 file.read_ahead(BATCH_ITEMS);
                 // Keys for what is archived already would bring back traces of erased subjects.
                 let known = usize::try_from(current.read_before.saturating_sub(index))
                     .unwrap_or(usize::MAX);
                 self.keys.prepare(
-                    self.job.profile,
+                    self.job.target.profile,
                     file.ahead.iter().skip(known).map(|item| &item.text[..]),
                 )?;
             }
@@ -292,7 +301,7 @@ impl Pass<'_> {
                 replay_of: rejected.as_deref(),
             };
             outcome = Some(self.assembler.assemble(
-                self.job.profile,
+                self.job.target.profile,
                 &mut self.keys,
                 &mut self.window,
                 &input,
@@ -326,9 +335,9 @@ impl Pass<'_> {
         current.now = Timestamp::now().as_microsecond();
         if self.keys.is_worn(current.now) {
             self.keys = TrailKeys::draw(
-                self.job.keyring,
-                self.job.vault,
-                &self.job.policy.trail,
+                self.job.target.keyring,
+                self.job.target.vault,
+                &self.job.target.policy.trail,
                 current.now,
             )?;
         }

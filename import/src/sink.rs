@@ -14,9 +14,10 @@ use crate::ImportError;
 /// A segment's summary lists its files, so their number is bounded.
 const MOST_FILES: usize = 2000;
 
-/// Assembled items of one file.
+/// Assembled items.
 #[derive(Default)]
 pub(crate) struct Batch {
+    /// Empty for events that come from no file.
     pub origin: String,
     /// The bodies of the records, joined.
     pub records: Vec<u8>,
@@ -56,7 +57,11 @@ pub(crate) fn drain(
     commit(&mut writer)
 }
 
-fn write(writer: &mut Writer, batch: &Batch, now: Timestamp) -> Result<(), ArchiveError> {
+pub(crate) fn write(
+    writer: &mut Writer,
+    batch: &Batch,
+    now: Timestamp,
+) -> Result<(), ArchiveError> {
     let mut start = 0;
     for entry in &batch.entries {
         let body = &batch.records[std::mem::replace(&mut start, entry.end)..entry.end];
@@ -71,6 +76,7 @@ fn write(writer: &mut Writer, batch: &Batch, now: Timestamp) -> Result<(), Archi
         }
         match writer.files.get_mut(&batch.origin) {
             Some(progress) => *progress = entry.progress,
+            None if batch.origin.is_empty() => {}
             None => drop(writer.files.insert(batch.origin.clone(), entry.progress)),
         }
     }

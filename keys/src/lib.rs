@@ -19,6 +19,7 @@ pub use keyring::{KeyKind, Keyring, LiveKeyring};
 pub use mac::{MacError, MacKeys};
 pub use pseudonym::{Digest, Digester, Pseudonymizer, is_pseudonym, is_subject_token};
 pub use sealing::{Opener, Sealer, is_erasable};
+pub use secret::random_token;
 pub use subjects::{SubjectKey, Subjects, Vault};
 
 /// Why keys could not be had or used.

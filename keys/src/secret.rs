@@ -49,3 +49,8 @@ pub(crate) fn fill_random(bytes: &mut [u8]) -> Result<(), KeyError> {
     getrandom::fill(bytes)
         .map_err(|error| KeyError::Unreachable(format!("the system gave no random bytes: {error}")))
 }
+
+/// 256 random bits in hex.
+pub fn random_token() -> Result<String, KeyError> {
+    Ok(hex::encode(Secret::random()?.0))
+}

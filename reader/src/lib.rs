@@ -6,14 +6,20 @@
 //!
 //! This crate's Rust interface is internal to the workspace.
 
+pub mod access;
 mod archive;
+pub mod http;
 mod keys;
 pub mod output;
 mod parallel;
+mod prove;
 pub mod query;
+pub mod sql;
+mod tail;
 pub mod verify;
 mod view;
 
 pub use archive::Archive;
 pub use keys::ReadingKeys;
+pub use tail::Tail;
 pub use view::{Revealer, View};

@@ -13,6 +13,13 @@ const HEADER: avro::Header = avro::header(0x20E9_23AC_181E_1C43);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default, Serialize, Deserialize)]
 pub struct TopicId(#[serde(with = "hex")] pub [u8; 16]);
 
+impl TopicId {
+    /// The `origin` of the records from one of its partitions.
+    pub fn origin(&self, partition: u32) -> String {
+        format!("{}-{partition}", hex::encode(&self.0[..8]))
+    }
+}
+
 impl fmt::Display for TopicId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&hex::encode(self.0))

@@ -14,6 +14,7 @@ pub mod merkle;
 pub mod names;
 pub mod note;
 pub mod profile;
+pub mod proof;
 pub mod raw;
 pub mod record;
 pub mod restore;

@@ -36,6 +36,25 @@ pub fn parse(text: &str, zone: &TimeZone, format: Option<&str>) -> Result<i64, T
     }
 }
 
+/// Reads a bound of a search: a date, a time (UTC unless it says otherwise), or a span such as
+/// `24h` before `now`.
+pub fn moment(text: &str, now: Timestamp) -> Result<i64, TimeError> {
+    let ago = text
+        .parse::<jiff::Span>()
+        .and_then(|span| now.to_zoned_datetime(TimeZone::UTC).checked_sub(span.abs()));
+    // A small number is far more likely a year, or a span without its unit, than a time in 1970.
+    let time = || {
+        parse(text, &TimeZone::UTC, None).ok().filter(|_| text.len() > 7).ok_or(TimeError::Unknown)
+    };
+    ago.map(|time| time.timestamp().as_microsecond()).or_else(|_| time())
+}
+
+/// Like [`moment`], but a bare date stands for the end of that day.
+pub fn end_moment(text: &str, now: Timestamp) -> Result<i64, TimeError> {
+    let is_date = text.len() <= 10 && text.parse::<Date>().is_ok();
+    Ok(moment(text, now)? + if is_date { 86_400_000_000 } else { 0 })
+}
+
 /// Writes a time as RFC 3339 in UTC, with six decimals.
 pub fn format(micros: i64) -> String {
     let time = Timestamp::from_microsecond(micros.rem_euclid(CYCLE_MICROS)).unwrap_or_default();

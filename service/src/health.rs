@@ -42,6 +42,19 @@ impl Health {
         self.stop.load(Ordering::Relaxed)
     }
 
+    /// Tells the service to finish up.
+    pub fn stop(&self) {
+        self.stop.store(true, Ordering::Relaxed);
+    }
+
+    /// Sleeps for this long, or until the service is told to stop.
+    pub fn sleep(&self, time: Duration) {
+        let started = Instant::now();
+        while !self.is_stopping() && started.elapsed() < time {
+            std::thread::sleep(Duration::from_millis(100));
+        }
+    }
+
     /// The loop has come round, and all that it needs is there.
     pub fn working(&self) {
         let mut state = self.state();

@@ -4,12 +4,14 @@
 
 mod assignment;
 mod health;
+pub mod http;
 mod kafka;
 mod member;
 pub mod metrics;
 mod provision;
 mod reread;
 mod topics;
+mod watcher;
 
 pub use assignment::{Assignment, Place};
 pub use health::{Health, Patience};
@@ -18,6 +20,7 @@ pub use member::Member;
 pub use provision::{TopicPlan, provision};
 pub use reread::Rereader;
 pub use topics::{TopicFacts, check_login, describe, describe_each};
+pub use watcher::Watcher;
 
 /// How long one call to a broker may take.
 pub const CALL_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);

@@ -43,7 +43,7 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
         )));
     }
     settings.seal_soon();
-    init::prepare(&settings, &[&trail])?;
+    init::prepare(&settings, &[&trail, settings.trail(&settings.access_trail())?])?;
 
     let start = Timestamp::now() - SignedDuration::from_millis(220 * i64::from(args.events));
     let mut lines: Vec<_> =
@@ -94,6 +94,7 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
     say!("  sealtrail query{options} --trail {TRAIL} --subject {number} --reveal")?;
     say!("  sealtrail query{options} --trail {TRAIL} --kind rejected")?;
     say!("  sealtrail verify{options} --trail {TRAIL}")?;
+    say!("  sealtrail serve{options} --local-token    # the viewer")?;
     Ok(say!("  sealtrail import --profile mule YOUR-EVENTS.jsonl")?)
 }
 

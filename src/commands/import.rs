@@ -60,19 +60,15 @@ pub fn import(
     sources: Vec<Source>,
     encoding: Option<TextEncoding>,
 ) -> Outcome<Report> {
-    let (store, policy, reading) = (settings.store()?, trail.policy(settings)?, Reading::new());
-    settings.require_lock(&*store)?;
-    let keyring = &settings.keyring_or_new(&*store)?;
-    let vault = super::init::prepare_subjects(settings, trail)?;
-    let job = Import {
-        keyring,
-        vault: vault.as_ref(),
-        store: &store,
-        policy: &policy,
-        profile: &trail.profile,
-        encoding,
-        on_problem: &|problem| reading.problem(&problem),
-        on_progress: &|items| reading.bar.set_position(items),
-    };
-    Ok(sealtrail_import::import(&job, sources)?)
+    settings.keyring_or_new(&*settings.store()?)?;
+    super::init::prepare_subjects(settings, trail)?;
+    let reading = Reading::new();
+    settings.with_target(trail, |&target| {
+        let (on_problem, on_progress) =
+            (&|problem| reading.problem(&problem), &|items| reading.bar.set_position(items));
+        Ok(sealtrail_import::import(
+            &Import { target, encoding, on_problem, on_progress },
+            sources,
+        )?)
+    })
 }

@@ -1,8 +1,6 @@
 //! `sealtrail init`
 
-use std::sync::Arc;
-
-use sealtrail_keys::{Vault, is_erasable};
+use sealtrail_keys::is_erasable;
 use sealtrail_reader::query::{Filter, Order};
 use sealtrail_schemas::summary::LockMode;
 
@@ -55,9 +53,9 @@ pub fn prepare(settings: &Settings, trails: &[&Trail]) -> Outcome<Vec<String>> {
 }
 
 /// Sets up the subject keys of an erasable trail, unless its records show that they have been lost.
-pub fn prepare_subjects(settings: &Settings, trail: &Trail) -> Outcome<Option<Arc<dyn Vault>>> {
+pub fn prepare_subjects(settings: &Settings, trail: &Trail) -> Outcome {
     let Some(vault) = trail.vault(settings)? else {
-        return Ok(None);
+        return Ok(());
     };
     let (archive, keys) = settings.archive()?;
     let subjects = keys.subjects(&trail.name)?;
@@ -73,5 +71,5 @@ pub fn prepare_subjects(settings: &Settings, trail: &Trail) -> Outcome<Option<Ar
         }
         subjects.start_epoch()?;
     }
-    Ok(Some(vault))
+    Ok(())
 }

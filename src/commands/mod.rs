@@ -4,15 +4,17 @@ pub mod demo;
 pub mod import;
 pub mod init;
 pub mod profile;
+pub mod prove;
 pub mod query;
 pub mod send;
+pub mod serve;
 pub mod service;
+pub mod sql;
 pub mod verify;
 
 use std::path::{Path, PathBuf};
 
-use jiff::tz::TimeZone;
-use jiff::{Span, Timestamp};
+use jiff::Timestamp;
 use sealtrail_import::{Source, TextEncoding};
 use sealtrail_schemas::time;
 
@@ -69,19 +71,12 @@ impl Files {
     }
 }
 
-/// Reads a date, a time (UTC unless it says otherwise), or a span such as `24h` before now.
-fn moment(text: &str) -> Result<i64, String> {
-    let ago = text
-        .parse::<Span>()
-        .and_then(|span| Timestamp::now().to_zoned_datetime(TimeZone::UTC).checked_sub(span.abs()));
-    let moment = ago
-        .map(|time| time.timestamp().as_microsecond())
-        .or_else(|_| time::parse(text, &TimeZone::UTC, None));
-    moment.map_err(|_| "write it like 2024-01-31, 2024-01-31T10:30+01:00 or 24h".into())
+const MOMENT_HINT: &str = "write it like 2024-01-31, 2024-01-31T10:30+01:00 or 24h";
+
+fn moment(text: &str) -> Result<i64, &'static str> {
+    time::moment(text, Timestamp::now()).map_err(|_| MOMENT_HINT)
 }
 
-/// Like [`moment`], but a bare date stands for the end of that day.
-fn end_moment(text: &str) -> Result<i64, String> {
-    let is_date = text.len() <= 10 && text.parse::<jiff::civil::Date>().is_ok();
-    Ok(moment(text)? + if is_date { 86_400_000_000 } else { 0 })
+fn end_moment(text: &str) -> Result<i64, &'static str> {
+    time::end_moment(text, Timestamp::now()).map_err(|_| MOMENT_HINT)
 }

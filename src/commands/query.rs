@@ -1,11 +1,14 @@
 //! `sealtrail query`
 
+use std::collections::BTreeSet;
 use std::io::{self, BufWriter, IsTerminal};
+use std::sync::Arc;
 
 use bytesize::ByteSize;
+use sealtrail_reader::access::Action;
 use sealtrail_reader::output::{Format, Output};
-use sealtrail_reader::query::{Filter, Order, Rows};
-use sealtrail_reader::{Archive, Revealer, View};
+use sealtrail_reader::query::{Filter, Order, Rows, Search};
+use sealtrail_reader::{Archive, ReadingKeys, Revealer, View};
 use sealtrail_schemas::profile::Column;
 use sealtrail_schemas::record::Kind;
 
@@ -75,6 +78,9 @@ pub struct Args {
     /// Open sealed values; needs the master key
     #[arg(long)]
     reveal: bool,
+    /// Why; it goes into the access trail
+    #[arg(long)]
+    reason: Option<String>,
     /// How to write the rows
     #[arg(long, default_value = "table")]
     format: FormatChoice,
@@ -116,17 +122,33 @@ pub fn require_known(settings: &Settings, archive: &Archive, trail: &str) -> Out
     }
 }
 
-pub fn run(settings: &Settings, args: &Args) -> Outcome {
+/// A filter, made exact for each of these trails.
+pub fn searches(
+    settings: &Settings,
+    archive: &Archive,
+    keys: &ReadingKeys,
+    trails: &[String],
+    filter: &Filter,
+) -> Outcome<Vec<Search>> {
+    let search = |name: &String| {
+        require_known(settings, archive, name)?;
+        Ok(filter.search(name, settings.trails.get(name).map(|trail| &*trail.profile), keys)?)
+    };
+    trails.iter().collect::<BTreeSet<_>>().into_iter().map(search).collect()
+}
+
+pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
     let ((archive, keys), filter) = (settings.archive()?, args.filter());
-    let mut searches = Vec::new();
-    for name in args.trail.iter().collect::<std::collections::BTreeSet<_>>() {
-        require_known(settings, &archive, name)?;
-        searches.push(filter.search(
-            name,
-            settings.trails.get(name).map(|trail| &*trail.profile),
-            &keys,
-        )?);
-    }
+    let searches = searches(settings, &archive, &keys, &args.trail, &filter)?;
+    let action = if args.reveal { Action::Reveal } else { Action::Search };
+    let _recorded = crate::access::record(
+        settings,
+        "query",
+        action,
+        &args.trail,
+        &filter,
+        args.reason.as_deref(),
+    )?;
     let mut rows = archive.search(
         searches,
         if args.newest_first { Order::NewestFirst } else { Order::OldestFirst },

@@ -130,15 +130,10 @@ impl<'a> Sender<'a> {
         let kafka = settings.kafka()?;
         // The producer would wait for a broker or a topic for ever, and not say why.
         sealtrail_service::describe(&kafka.inspector()?, &[raw_topic(&trail.name)])?;
-        let properties = kafka.properties().iter();
-        let builder = properties
-            .fold(Producer::builder("", &trail.name), |builder, (name, value)| {
-                builder.property(name, value)
-            });
         let run = id_prefix();
         Ok(Self {
             trail,
-            producer: builder.build()?,
+            producer: settings.producer(&trail.name)?.build()?,
             reading: Reading::new(),
             fields: Default::default(),
             run,

@@ -4,16 +4,18 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
-use sealtrail_reader::Archive;
 use sealtrail_reader::output::printable;
 use sealtrail_reader::verify::{Heads, Report, Verification, verify};
+use sealtrail_reader::{Archive, View};
 use sealtrail_schemas::note::Trust;
+use sealtrail_schemas::proof::Proof;
+use sealtrail_schemas::summary::Counts;
 use sealtrail_schemas::{names, time};
 
 use super::moment;
 use crate::failure::{Failure, Outcome};
 use crate::settings::{Settings, read_text};
-use crate::terminal::{progress, say};
+use crate::terminal::{progress, remark, say};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,6 +25,9 @@ pub struct Args {
     /// The public key to trust, or a file that holds it, in place of the keyring
     #[arg(long, value_name = "KEY")]
     public_key: Option<String>,
+    /// Check this file from `prove` instead, without the archive, and print its record
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["trail", "save", "since", "as_of"])]
+    proof: Option<PathBuf>,
     /// If all is well, keep the chains' heads in this file
     #[arg(long, value_name = "FILE")]
     save: Option<PathBuf>,
@@ -71,13 +76,36 @@ fn save_heads(path: &Path, heads: &Heads) -> Outcome {
     })
 }
 
+fn check_proof(path: &Path, trust: &Trust) -> Outcome {
+    let bad = |error| Failure::Bad(format!("{}: {error}", path.display()));
+    let proof = Proof::parse(&read_text(path)?).map_err(bad)?;
+    let (record, checkpoint) = proof.check(trust).map_err(bad)?;
+    remark(&format!(
+        "The proof holds: this is record {} of the first {} in {}.",
+        proof.index + 1,
+        checkpoint.size,
+        checkpoint.origin
+    ));
+    let trail = checkpoint.origin.split('/').nth(1).unwrap_or_default();
+    Ok(say!("{}", printable(&View { trail, record, opened: None, erased: false }.json()))?)
+}
+
 pub fn run(settings: &Settings, args: &Args) -> Outcome {
+    if let Some(proof) = &args.proof {
+        return check_proof(
+            proof,
+            &args
+                .public_key
+                .as_deref()
+                .map_or_else(|| Ok(settings.keyring()?.trust()?), read_trust)?,
+        );
+    }
     let archive = match &args.public_key {
         Some(key) => Archive::new(settings.store()?, read_trust(key)?),
         None => settings.archive()?.0,
     };
     let since = args.since.as_deref().map(read_heads).transpose()?.unwrap_or_default();
-    let mut trails = args.trail.clone();
+    let (mut trails, access) = (args.trail.clone(), settings.access_trail());
     if let Some(name) = trails.iter().find(|name| !names::is_trail_name(name)) {
         return Err(Failure::Usage(format!(
             "`{name}` cannot name a trail: {}",
@@ -88,7 +116,9 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
         trails = archive.trails()?;
         trails.extend(since.heads.keys().cloned());
         // An archiver opens each of its chains at once, so such a trail cannot be empty.
-        trails.extend(settings.trails.keys().filter(|_| settings.has_kafka()).cloned());
+        trails.extend(
+            settings.trails.keys().filter(|name| settings.has_kafka() && **name != access).cloned(),
+        );
     }
     trails.sort();
     trails.dedup();
@@ -96,8 +126,17 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
         return Err(Failure::Bad(format!("{} holds no segments", settings.store()?.location())));
     }
 
-    let report =
+    let mut report =
         check(&archive, &trails, &since, args.as_of.map_or_else(Timestamp::now, time::timestamp))?;
+    // Looking at an archive does not change its account.
+    if args.trail.is_empty() {
+        report.counts = Counts::default();
+        report
+            .chains
+            .iter()
+            .filter(|chain| chain.trail != access)
+            .for_each(|chain| report.counts += chain.counts);
+    }
     if let Some(path) = args.save.as_deref().filter(|_| report.problems.is_empty()) {
         save_heads(path, &report.heads(since))?;
     }

@@ -9,17 +9,18 @@ use sealtrail_schemas::retention::Period;
 use sealtrail_schemas::summary::LockMode;
 use serde::Deserialize;
 
-#[derive(Deserialize, Default)]
+#[derive(Deserialize, Default, Clone)]
 #[serde(default, deny_unknown_fields)]
 pub struct File {
     pub kafka: toml::Table,
     pub archive: Archive,
     pub keys: Keys,
+    pub serve: sealtrail_reader::http::settings::Serve,
     pub services: Services,
     pub trails: BTreeMap<String, Trail>,
 }
 
-#[derive(Deserialize, Default)]
+#[derive(Deserialize, Default, Clone)]
 #[serde(default, deny_unknown_fields)]
 pub struct Archive {
     pub url: Option<String>,
@@ -31,7 +32,7 @@ pub struct Archive {
     pub memory: Option<ByteSize>,
 }
 
-#[derive(Deserialize, Default)]
+#[derive(Deserialize, Default, Clone)]
 #[serde(default, deny_unknown_fields)]
 pub struct Keys {
     pub dir: Option<PathBuf>,
@@ -53,7 +54,7 @@ pub struct Trail {
     pub canonical_retention: Option<Period>,
 }
 
-#[derive(Deserialize, Default)]
+#[derive(Deserialize, Default, Clone)]
 #[serde(default, deny_unknown_fields)]
 pub struct Services {
     pub group: Option<String>,

@@ -10,8 +10,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use sealtrail_archiver::store::{Folder, S3, S3Address, Store, StoreVault};
+use sealtrail_import::Target;
 use sealtrail_keys::{Keyring, Vault};
+use sealtrail_producer::{Producer, ProducerBuilder};
+use sealtrail_reader::http::settings::{Secret, Serve};
 use sealtrail_reader::{Archive, ReadingKeys};
+use sealtrail_schemas::retention::Period;
 use sealtrail_schemas::summary::LockMode;
 use sealtrail_service::Kafka;
 
@@ -20,6 +24,7 @@ pub use self::trail::{Trail, load_profile, profile_text};
 use crate::failure::{Failure, Outcome};
 
 /// Checked settings.
+#[derive(Clone)]
 pub struct Settings {
     file: File,
     /// The folder that relative paths start from.
@@ -87,10 +92,18 @@ impl Settings {
         if !settings.file.kafka.is_empty() {
             let mut properties = BTreeMap::new();
             settings.flatten("", &settings.file.kafka, &mut properties)?;
-            let group = settings.file.services.group.as_deref().unwrap_or("sealtrail");
-            settings.kafka = Some(Kafka::new(properties, group).map_err(Failure::Usage)?);
+            settings.kafka =
+                Some(Kafka::new(properties, settings.group()).map_err(Failure::Usage)?);
         }
-        for (name, written) in settings.file.trails.clone() {
+        // The access trail is always there, and by default outlasts every other.
+        let mut trails = settings.file.trails.clone();
+        let longest =
+            trails.values().filter_map(|trail| trail.retention).max_by_key(Period::length);
+        let access = trails.entry(settings.access_trail()).or_default();
+        access.profile.get_or_insert("access".into());
+        access.partitions.get_or_insert(1);
+        access.retention = access.retention.or(longest).or("10y".parse().ok());
+        for (name, written) in trails {
             let trail = Trail::new(&name, written, &settings.base)?;
             settings.trails.insert(name, trail);
         }
@@ -108,8 +121,7 @@ impl Settings {
             let name = format!("{prefix}{key}");
             match value {
                 toml::Value::String(path) if key == "file" && !prefix.is_empty() => {
-                    let secret =
-                        read_text(&self.base.join(path))?.trim_end_matches('\n').to_owned();
+                    let secret = self.secret(&Secret::File { file: path.into() })?;
                     properties.entry(prefix.trim_end_matches('.').to_owned()).or_insert(secret);
                 }
                 toml::Value::Table(inner) => {
@@ -120,6 +132,77 @@ impl Settings {
             }
         }
         Ok(())
+    }
+
+    fn group(&self) -> &str {
+        self.file.services.group.as_deref().unwrap_or("sealtrail")
+    }
+
+    /// The name of the built-in trail of searches and reveals.
+    pub fn access_trail(&self) -> String {
+        format!("{}-access", self.group())
+    }
+
+    /// The text of a secret that may lie in a file.
+    pub fn secret(&self, secret: &Secret) -> Outcome<String> {
+        match secret {
+            Secret::Text(text) => Ok(text.clone()),
+            Secret::File { file } => {
+                Ok(read_text(&self.base.join(file))?.trim_end_matches('\n').to_owned())
+            }
+        }
+    }
+
+    /// The `[serve]` section, with its secrets read and its defaults filled in.
+    pub fn serve(&self) -> Outcome<Serve> {
+        let mut serve = self.file.serve.clone();
+        for credential in serve.tokens.iter_mut().chain(&mut serve.clients) {
+            let secret = self.secret(&credential.secret)?;
+            if secret.len() < 16 {
+                return usage(format!(
+                    "the secret of `{}` under [serve] must have at least 16 characters",
+                    credential.name
+                ));
+            }
+            credential.secret = Secret::Text(secret);
+        }
+        // A trail that the settings do not name is called after its profile.
+        let of_profile = |profile: &str| {
+            let named = self
+                .trails
+                .values()
+                .filter(|trail| trail.profile.name() == profile)
+                .map(|trail| trail.name.clone());
+            named.chain((!self.trails.contains_key(profile)).then(|| profile.to_owned())).collect()
+        };
+        serve.zgw_trails.get_or_insert_with(|| of_profile("zgw"));
+        serve.actuator_trails.get_or_insert_with(|| of_profile("bankid"));
+        Ok(serve)
+    }
+
+    /// A producer for a trail, with the operator's Kafka properties.
+    pub fn producer(&self, trail: &str) -> Outcome<ProducerBuilder> {
+        let properties = self.kafka()?.properties().iter();
+        Ok(properties.fold(Producer::builder("", trail), |builder, (name, value)| {
+            builder.property(name, value)
+        }))
+    }
+
+    /// Runs `write` with all that it takes to add to a trail without a broker.
+    pub fn with_target<T>(
+        &self,
+        trail: &Trail,
+        write: impl FnOnce(&Target<'_>) -> Outcome<T>,
+    ) -> Outcome<T> {
+        let (store, policy, vault) = (self.store()?, trail.policy(self)?, trail.vault(self)?);
+        self.require_lock(&*store)?;
+        write(&Target {
+            store: &store,
+            keyring: &self.keyring()?,
+            vault: vault.as_ref(),
+            policy: &policy,
+            profile: &trail.profile,
+        })
     }
 
     pub fn has_kafka(&self) -> bool {
@@ -155,21 +238,34 @@ impl Settings {
         self.file.archive.memory.map_or(192 << 20, |size| size.as_u64() as usize).max(1 << 20)
     }
 
+    pub fn s3_address(&self, url: &str) -> S3Address {
+        let variable = |names: &[&str]| names.iter().find_map(|name| std::env::var(name).ok());
+        S3Address {
+            url: url.to_owned(),
+            endpoint: self
+                .file
+                .archive
+                .endpoint
+                .clone()
+                .or_else(|| variable(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"])),
+            region: self
+                .file
+                .archive
+                .region
+                .clone()
+                .or_else(|| variable(&["AWS_REGION", "AWS_DEFAULT_REGION"])),
+            credentials: None,
+        }
+    }
+
     fn store_at(
         &self,
         setting: &str,
         url: &str,
         folder: fn(&Path) -> Folder,
     ) -> Outcome<Arc<dyn Store>> {
-        let (endpoint, region) =
-            (self.file.archive.endpoint.clone(), self.file.archive.region.clone());
         match url.split_once("://") {
-            Some(("s3", _)) => match S3::new(&S3Address {
-                url: url.to_owned(),
-                endpoint,
-                region,
-                credentials: None,
-            }) {
+            Some(("s3", _)) => match S3::new(&self.s3_address(url)) {
                 Ok(store) => Ok(Arc::new(store)),
                 Err(problem) => usage(format!("{setting}: {problem}")),
             },
@@ -268,7 +364,7 @@ impl Settings {
     /// The trails with these names, or all of them.
     pub fn selected(&self, names: &[String]) -> Outcome<Vec<&Trail>> {
         match names {
-            [] if self.trails.is_empty() => {
+            [] if self.trails.len() == 1 => {
                 usage("the settings name no trail; add a [trails.NAME] section")
             }
             [] => Ok(self.trails.values().collect()),

@@ -7,8 +7,10 @@ mod evidence;
 mod import;
 mod pipeline;
 mod producer;
+mod reading;
 #[path = "../../src/sample.rs"]
 mod sample;
+mod serving;
 mod settings;
 mod standards;
 mod support;

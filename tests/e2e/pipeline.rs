@@ -157,7 +157,7 @@ fn the_demo_needs_no_set_up_and_its_suggestions_work() {
         site.run("demo --events 500").ok().says("500 raw messages = 499 archived + 1 rejected");
     let suggestions = demo.out.lines().filter_map(|line| line.strip_prefix("  sealtrail "));
     let ran: Vec<_> = suggestions
-        .filter(|words| !words.contains("YOUR"))
+        .filter(|words| !words.contains("YOUR") && !words.starts_with("serve"))
         .map(|words| site.run(words).ok())
         .collect();
     assert!(

@@ -8,6 +8,7 @@ import json
 import os
 import sys
 from collections.abc import Callable, Iterator
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
@@ -33,6 +34,69 @@ def sql(*statements: str) -> Iterator[Any]:
     for statement in statements:
         database.execute(statement)
     yield from database.fetchall()
+
+
+def script(text: str) -> Iterator[Any]:
+    """Runs a script in a DuckDB that has been told nothing else."""
+    import duckdb
+    import duckdb_extensions
+
+    database = duckdb.connect(config={"autoinstall_known_extensions": False})
+    duckdb_extensions.import_extension("httpfs", con=database)
+    yield from database.execute(text).fetchall()
+
+
+def spark() -> Iterator[Any]:
+    """Runs the statements on standard input in a local Spark, and gives the rows of the last."""
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    from pyspark.sql import SparkSession
+
+    builder = SparkSession.builder.master("local[1]").config("spark.ui.enabled", "false")
+    session = builder.config("spark.sql.chunkBase64String.enabled", "false").getOrCreate()
+    results = [session.sql(statement) for statement in sys.stdin.read().split(";\n")]
+    yield from results[-1].collect()
+
+
+def openapi(description: str) -> Iterator[Any]:
+    """Checks an OpenAPI file, and each [schema, value] on standard input against it."""
+    from openapi_schema_validator import OAS31Validator
+    from openapi_spec_validator import validate
+
+    document = json.loads(Path(description).read_text())
+    validate(document)
+    for schema, value in map(json.loads, sys.stdin):
+        OAS31Validator(schema | {"components": document["components"]}).validate(value)
+        yield True
+
+
+def oidc() -> Iterator[Any]:
+    """Is an OpenID provider on loopback that signs whatever claims are posted to it."""
+    import jwt
+    from cryptography.hazmat.primitives.asymmetric import rsa
+
+    ours, other = (rsa.generate_private_key(65537, 2048) for _ in range(2))
+    public = jwt.algorithms.RSAAlgorithm.to_jwk(ours.public_key(), as_dict=True) | {"kid": "1"}
+
+    class Provider(BaseHTTPRequestHandler):
+        def answer(self, text: str) -> None:
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(text.encode())
+
+        def do_GET(self) -> None:
+            keys = {"keys": [{"kty": "unknown"}, public]}
+            self.answer(json.dumps(keys if self.path == "/keys" else {"jwks_uri": f"{url}/keys"}))
+
+        def do_POST(self) -> None:
+            claims = json.loads(self.rfile.read(int(self.headers["content-length"])))
+            self.answer(
+                jwt.encode(claims, other if "forge" in claims else ours, "RS256", {"kid": "1"})
+            )
+
+    server = HTTPServer(("127.0.0.1", 0), Provider)
+    url = f"http://127.0.0.1:{server.server_port}"
+    yield f"listening on {url}"
+    server.serve_forever()
 
 
 def s3(method: str, arguments: str) -> Iterator[Any]:
@@ -77,9 +141,10 @@ def plain(value: object) -> str:
 
 
 def main() -> None:
-    commands: dict[str, Callable[..., Iterator[Any]]] = {"sql": sql, "s3": s3, "avro": avro}
+    known: list[Callable[..., Iterator[Any]]] = [sql, script, spark, openapi, oidc, s3, avro]
+    commands = {command.__name__: command for command in known}
     for result in commands[sys.argv[1]](*sys.argv[2:]):
-        print(json.dumps(result, default=plain))
+        print(json.dumps(result, default=plain), flush=True)
 
 
 if __name__ == "__main__":

@@ -249,14 +249,33 @@ impl Footer {
         mut visit: impl FnMut(usize, Option<&[u8]>),
     ) -> Result<(), ReadError> {
         guarded(|| {
-            let (start, length) = self.chunk(group, leaf).byte_range();
-            let source = Prefetched::new(source, start..start + length)?;
-            let values = self.column(&source, group, leaf as usize, &Selection::All, false)?;
+            let values = self.whole_column(source, group, leaf)?;
             let mut cursor = values.cursor();
             (0..self.rows(group))
                 .try_for_each(|row| cursor.bytes().map(|value| visit(row, value)))
                 .ok_or(ReadError::Damaged)
         })
+    }
+
+    /// Each row's `timeStamp`.
+    pub fn times(&self, source: &Arc<dyn Fetch>, group: usize) -> Result<Vec<i64>, ReadError> {
+        guarded(|| Ok(self.whole_column(source, group, Leaf::TimeStamp)?.numbers))
+    }
+
+    fn whole_column(
+        &self,
+        source: &Arc<dyn Fetch>,
+        group: usize,
+        leaf: Leaf,
+    ) -> Result<Values, ReadError> {
+        let (start, length) = self.chunk(group, leaf).byte_range();
+        self.column(
+            &Prefetched::new(source, start..start + length)?,
+            group,
+            leaf as usize,
+            &Selection::All,
+            false,
+        )
     }
 
     /// Gives `visit` each selected record of a row group, with its row number there.

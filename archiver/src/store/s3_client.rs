@@ -10,7 +10,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use http::{Method, StatusCode};
 use object_store::ClientOptions;
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey, AwsAuthorizer, AwsCredentialProvider};
+use object_store::aws::{AmazonS3Builder, AwsAuthorizer, AwsCredentialProvider};
 use object_store::client::{HttpClient, HttpConnector, ReqwestConnector};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sealtrail_schemas::merkle::Hash;
@@ -22,14 +22,14 @@ use super::StoreError;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const RESERVED_IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
 
-/// Where a bucket is. What is left out comes from the `AWS_*` variables.
+/// Where a bucket is.
 #[derive(Debug, Clone, Default)]
 pub struct S3Address {
     /// `s3://bucket/prefix`.
     pub url: String,
     /// The server, if it is not AWS.
     pub endpoint: Option<String>,
-    /// The region.
+    /// The region, if it is not us-east-1.
     pub region: Option<String>,
     /// An access key id and its secret, in place of the usual chain.
     pub credentials: Option<(String, String)>,
@@ -99,12 +99,10 @@ impl Client {
         if let Some((id, secret)) = &address.credentials {
             builder = builder.with_access_key_id(id).with_secret_access_key(secret);
         }
-        let setting = |key| builder.get_config_value(&key);
-        let region = address.region.clone().or_else(|| setting(AmazonS3ConfigKey::Region));
-        let region = region.unwrap_or_else(|| "us-east-1".into());
-        let endpoint = (address.endpoint.clone())
-            .or_else(|| setting(AmazonS3ConfigKey::S3Endpoint))
-            .or_else(|| setting(AmazonS3ConfigKey::Endpoint))
+        let region = address.region.clone().unwrap_or_else(|| "us-east-1".into());
+        let endpoint = address
+            .endpoint
+            .clone()
             .unwrap_or_else(|| format!("https://s3.{region}.amazonaws.com"));
         let bucket_url =
             format!("{}/{}", endpoint.trim_end_matches('/'), utf8_percent_encode(bucket, RESERVED));

@@ -99,6 +99,16 @@ impl Search {
                 .all(|(leaf, wanted)| wanted.iter().any(|text| Some(text.as_str()) == value(*leaf)))
     }
 
+    /// Leaves out the times that come before this one, in this direction.
+    pub fn resume_at(&mut self, time: i64, order: super::Order) {
+        let (start, end) = (*self.times.start(), *self.times.end());
+        self.times = if order == super::Order::OldestFirst {
+            start.max(time)..=end
+        } else {
+            start..=end.min(time)
+        };
+    }
+
     /// Whether any time in this range can match.
     pub(super) fn overlaps(&self, (earliest, latest): (i64, i64)) -> bool {
         earliest <= *self.times.end() && latest >= *self.times.start()

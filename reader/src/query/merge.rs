@@ -8,16 +8,17 @@ use std::os::unix::fs::FileExt;
 
 use sealtrail_archiver::ArchiveError;
 use sealtrail_archiver::store::StoreError;
+use sealtrail_schemas::record::Record;
 
 use super::{Order, Place, Row};
 
 const MEMORY_BYTES: usize = 96 << 20;
 /// What a row costs beside its body.
-const ROW_BYTES: usize = 80;
+const ROW_BYTES: usize = 128;
 /// A run on disk comes back in blocks of about this size.
 const BLOCK_BYTES: usize = 32 << 10;
 
-/// The rest of a sorted run, all of one chain.
+/// The rest of a sorted run, all of one segment.
 struct Run {
     order: Order,
     next: Row,
@@ -72,11 +73,11 @@ impl Merge {
         Self { order, runs: BinaryHeap::new(), budget: MEMORY_BYTES, memory: 0, spill: None }
     }
 
-    pub fn next_time(&self) -> Option<i64> {
-        self.runs.peek().map(|run| run.next.place.time)
+    pub fn next_place(&self) -> Option<&Place> {
+        self.runs.peek().map(|run| &run.next.place)
     }
 
-    /// Adds rows of one chain, in any order.
+    /// Adds rows of one segment, in any order.
     pub fn add(&mut self, mut rows: Vec<Row>) -> Result<(), ArchiveError> {
         rows.sort_unstable_by(|one, other| self.order.compare(&other.place, &one.place));
         let Some(next) = rows.pop() else {
@@ -96,7 +97,7 @@ impl Merge {
             return Ok(None);
         };
         if let Some(block) = run.blocks.pop_if(|_| run.rows.is_empty()) {
-            run.rows = self.read_block(block, &run.next.place).map_err(spill_failed)?;
+            run.rows = self.read_block(block, &run.next).map_err(spill_failed)?;
             self.memory += weight(&run.rows);
         }
         let Some(following) = run.rows.pop() else {
@@ -114,9 +115,9 @@ impl Merge {
             none => none.insert((tempfile::tempfile()?, 0)),
         };
         let (mut blocks, mut block) = (Vec::new(), Vec::new());
-        for (number, Row { place, body }) in rows.iter().enumerate() {
+        for (number, Row { leaf, body, .. }) in rows.iter().enumerate() {
             block.extend(
-                [place.time as u64, place.index, body.len() as u64]
+                [leaf.map_or(0, |(_, index)| index), body.len() as u64]
                     .map(u64::to_le_bytes)
                     .as_flattened(),
             );
@@ -131,16 +132,21 @@ impl Merge {
         Ok(blocks)
     }
 
-    fn read_block(&self, (offset, length): (u64, usize), sibling: &Place) -> io::Result<Vec<Row>> {
+    fn read_block(&self, (offset, length): (u64, usize), sibling: &Row) -> io::Result<Vec<Row>> {
         let mut block = vec![0; length];
         self.spill.as_ref().ok_or(io::ErrorKind::NotFound)?.0.read_exact_at(&mut block, offset)?;
         let (mut rest, mut rows) = (&block[..], Vec::new());
-        while let Some(numbers) = rest.split_off(..24) {
-            let [time, index, length] =
-                [0, 1, 2].map(|at| u64::from_le_bytes(numbers.as_chunks().0[at]));
-            let body =
-                rest.split_off(..length as usize).ok_or(io::ErrorKind::UnexpectedEof)?.to_vec();
-            rows.push(Row { place: Place { time: time as i64, index, ..sibling.clone() }, body });
+        while let Some(numbers) = rest.split_off(..16) {
+            let [index, length] = [0, 1].map(|at| u64::from_le_bytes(numbers.as_chunks().0[at]));
+            let record =
+                rest.split_off(..length as usize).and_then(|body| Record::decode(body).ok());
+            let leaf = sibling.leaf.map(|(key, _)| (key, index));
+            rows.push(Row::new(
+                &sibling.place.trail,
+                &record.ok_or(io::ErrorKind::InvalidData)?,
+                leaf,
+                Some(sibling),
+            ));
         }
         Ok(rows)
     }
@@ -148,20 +154,22 @@ impl Merge {
 
 #[cfg(test)]
 mod tests {
-    use sealtrail_schemas::names::Chain;
+    use sealtrail_schemas::names::{Chain, SegmentKey};
 
     use super::*;
 
     #[test]
     fn shuffled_rows_come_out_in_order_within_the_budget() {
-        let row = |index: u64| Row {
-            place: Place {
-                time: (index * 7919 % 1000) as i64 - 500,
-                trail: "t".into(),
-                chain: Chain::Import,
-                index,
-            },
-            body: index.to_string().repeat(100).into_bytes(),
+        let row = |index: u64| {
+            let (time_stamp, data) =
+                ((index * 7919 % 1000) as i64 - 500, index.to_string().repeat(50));
+            let record = Record {
+                time_stamp,
+                position: index as i64,
+                action_data: &data,
+                ..Record::default()
+            };
+            Row::new(&"t".into(), &record, Some((SegmentKey::first(Chain::Import), index)), None)
         };
         for order in [Order::OldestFirst, Order::NewestFirst] {
             let mut merge = Merge { budget: 500_000, ..Merge::new(order) };

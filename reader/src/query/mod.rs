@@ -1,32 +1,35 @@
 //! Searches: which segments and row groups can match, then their rows in time order.
 
 mod filter;
+mod histogram;
 mod merge;
 mod plan;
 
 use std::sync::Arc;
 
 pub use filter::{Filter, Search};
+pub use histogram::Histogram;
 use sealtrail_archiver::ArchiveError;
 use sealtrail_schemas::Malformed;
-use sealtrail_schemas::names::Chain;
+use sealtrail_schemas::names::SegmentKey;
 use sealtrail_schemas::record::Record;
 
 use self::merge::Merge;
 use self::plan::Group;
 use crate::{Archive, parallel};
 
-/// A row's place in a timeline. No two rows share one, so it also serves to page by.
+/// A row's place in a timeline. No two rows share one, and a row keeps it when it is
+/// archived, so it serves to page by.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Place {
     /// Its `timeStamp`.
     pub time: i64,
     /// Its trail.
     pub trail: Arc<str>,
-    /// Its chain.
-    pub chain: Chain,
-    /// Its leaf in that chain's tree.
-    pub index: u64,
+    /// Its `origin`.
+    pub origin: Arc<str>,
+    /// Its `position`.
+    pub position: i64,
 }
 
 /// A record that was found.
@@ -34,11 +37,35 @@ pub struct Place {
 pub struct Row {
     /// Where it stands.
     pub place: Place,
+    /// Its segment and its leaf in the chain, once it is archived.
+    pub leaf: Option<(SegmentKey, u64)>,
     /// Its Avro body.
     pub body: Vec<u8>,
 }
 
 impl Row {
+    /// `neighbour` lends its origin, if that is the same.
+    pub(crate) fn new(
+        trail: &Arc<str>,
+        record: &Record<'_>,
+        leaf: Option<(SegmentKey, u64)>,
+        neighbour: Option<&Self>,
+    ) -> Self {
+        let shared =
+            neighbour.map(|row| &row.place.origin).filter(|origin| ***origin == *record.origin);
+        let origin = shared.cloned().unwrap_or_else(|| record.origin.into());
+        Self {
+            place: Place {
+                time: record.time_stamp,
+                trail: trail.clone(),
+                origin,
+                position: record.position,
+            },
+            leaf,
+            body: record.to_body(),
+        }
+    }
+
     /// Its record.
     pub fn record(&self) -> Result<Record<'_>, Malformed> {
         Record::decode(&self.body)
@@ -86,6 +113,8 @@ pub struct Rows {
     /// Row groups not yet read, the next one last.
     waiting: Vec<Group>,
     merge: Merge,
+    /// Rows from outside the archive, the next one last.
+    unarchived: Vec<Row>,
     /// How many row groups to read at once. It grows, so that a short page stays cheap.
     stride: usize,
     /// What has been looked at so far.
@@ -103,7 +132,15 @@ impl Archive {
         }
         waiting.sort_by(|one, other| order.compare(&other.start(order), &one.start(order)));
         stats.candidates = waiting.len();
-        Ok(Rows { order, waiting, merge: Merge::new(order), stride: 1, stats, damaged })
+        Ok(Rows {
+            order,
+            waiting,
+            merge: Merge::new(order),
+            unarchived: Vec::new(),
+            stride: 1,
+            stats,
+            damaged,
+        })
     }
 }
 
@@ -118,11 +155,31 @@ fn unless_damaged<T>(
 }
 
 impl Rows {
+    /// Adds rows that were not archived a moment ago. One that is by now comes only once.
+    pub fn include(&mut self, mut rows: Vec<Row>) {
+        rows.sort_unstable_by(|one, other| self.order.compare(&other.place, &one.place));
+        self.unarchived = rows;
+    }
+
+    fn next_row(&mut self) -> Result<Option<Row>, ArchiveError> {
+        self.read_ahead()?;
+        let (order, archived) = (self.order, self.merge.next_place());
+        let first = self.unarchived.pop_if(|row| {
+            archived.is_none_or(|archived| order.compare(&row.place, archived).is_le())
+        });
+        match first.filter(|row| Some(&row.place) != archived) {
+            Some(row) => Ok(Some(row)),
+            None => self.merge.pop(),
+        }
+    }
+
     /// Reads row groups until none that is left can hold a row before the merge's next one.
     fn read_ahead(&mut self) -> Result<(), ArchiveError> {
         let order = self.order;
         let may_precede = |group: &Group, merge: &Merge| {
-            merge.next_time().is_none_or(|time| order.compare(&group.start(order), &time).is_le())
+            merge
+                .next_place()
+                .is_none_or(|next| order.compare(&group.start(order), &next.time).is_le())
         };
         while self.waiting.last().is_some_and(|group| may_precede(group, &self.merge)) {
             let groups = self.waiting.split_off(self.waiting.len().saturating_sub(self.stride));
@@ -144,6 +201,6 @@ impl Iterator for Rows {
     type Item = Result<Row, ArchiveError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.read_ahead().and_then(|()| self.merge.pop()).transpose()
+        self.next_row().transpose()
     }
 }

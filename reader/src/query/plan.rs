@@ -7,10 +7,10 @@ use sealtrail_archiver::ArchiveError;
 use sealtrail_archiver::chain::StoredSegment;
 use sealtrail_archiver::segment::{ReadError, Selection};
 use sealtrail_archiver::store::Object;
-use sealtrail_schemas::names::SegmentKey;
+use sealtrail_schemas::names::{Chain, SegmentKey};
 use sealtrail_schemas::time;
 
-use super::{Order, Place, Row, Search, Stats, unless_damaged};
+use super::{Order, Row, Search, Stats, unless_damaged};
 use crate::{Archive, parallel};
 
 /// A row group that may hold matches.
@@ -32,6 +32,35 @@ impl Group {
         self.read_rows().map_err(|error| error.at(&self.segment.object.path))
     }
 
+    /// The times of its matching rows.
+    pub fn times(&self) -> Result<Vec<i64>, ArchiveError> {
+        let (StoredSegment { footer, source, object, .. }, tests) =
+            (&*self.segment, &self.search.tests);
+        let read = || {
+            let times = footer.times(source, self.number)?;
+            let mut passed = vec![0; footer.rows(self.number)];
+            for (leaf, wanted) in tests {
+                footer
+                    .rows_with(source, self.number, *leaf, wanted)?
+                    .into_iter()
+                    .for_each(|row| passed[row] += 1);
+            }
+            let matches = times.into_iter().zip(passed).filter(|(time, passed)| {
+                *passed == tests.len() && self.search.times.contains(time)
+            });
+            Ok(matches.map(|(time, _)| time).collect())
+        };
+        read().map_err(|error: ReadError| error.at(&object.path))
+    }
+
+    /// Whether its segment covers the raw offset of a row from a canonical topic.
+    pub fn covers(&self, Row { place, .. }: &Row) -> bool {
+        let summary = &self.segment.seal.summary;
+        (summary.raw.from..summary.raw.to).contains(&(place.position as u64))
+            && place.trail == self.search.trail
+            && matches!(summary.key.chain, Chain::Partition(number) if *place.origin == summary.raw.topic.origin(number))
+    }
+
     fn read_rows(&self) -> Result<Vec<Row>, ReadError> {
         let StoredSegment { footer, source, seal, .. } = &*self.segment;
         // One narrow column says which rows are worth reading whole.
@@ -49,10 +78,12 @@ impl Group {
             + (0..self.number).map(|group| footer.rows(group) as u64).sum::<u64>();
         footer.read(source, self.number, &selection, |row, record| {
             if self.search.matches(record) {
-                let (trail, chain) = (self.search.trail.clone(), seal.summary.key.chain);
-                let place =
-                    Place { time: record.time_stamp, trail, chain, index: first + row as u64 };
-                rows.push(Row { place, body: record.to_body() });
+                rows.push(Row::new(
+                    &self.search.trail,
+                    record,
+                    Some((seal.summary.key, first + row as u64)),
+                    rows.last(),
+                ));
             }
         })?;
         Ok(rows)

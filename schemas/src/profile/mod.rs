@@ -33,7 +33,7 @@ macro_rules! built_in {
     };
 }
 
-built_in!("mule", "ebox", "uma", "zgw", "bankid", "fhir", "kubernetes", "cloudtrail");
+built_in!("mule", "ebox", "uma", "zgw", "bankid", "fhir", "kubernetes", "cloudtrail", "access");
 
 /// Makes keyed pseudonyms.
 pub trait Pseudonyms {

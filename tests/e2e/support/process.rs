@@ -101,7 +101,7 @@ impl Running {
     }
 
     pub fn log(&self) -> String {
-        String::from_utf8_lossy(&std::fs::read(&self.log).unwrap()).into_owned()
+        String::from_utf8_lossy(&std::fs::read(&self.log).unwrap_or_default()).into_owned()
     }
 
     #[track_caller]
@@ -141,7 +141,7 @@ impl Drop for Running {
             eprintln!(
                 "--- {}\n{}",
                 self.log.display(),
-                &log[log.floor_char_boundary(log.len().saturating_sub(3000))..]
+                &log[log.floor_char_boundary(log.len().saturating_sub(1500))..]
             );
         }
     }

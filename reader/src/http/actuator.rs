@@ -1,0 +1,87 @@
+//! Spring Boot's `GET /actuator/auditevents`.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::{HeaderMap, header};
+use axum::response::{IntoResponse, Response};
+use jiff::Timestamp;
+use sealtrail_schemas::profile::Column;
+use sealtrail_schemas::record::Kind;
+
+use super::auth::Caller;
+use super::params::Pairs;
+use super::problem::Problem;
+use super::{App, Wish};
+use crate::access::Action;
+use crate::query::{Filter, Order};
+use crate::{Revealer, View};
+
+/// Spring's own store keeps this many.
+const MOST_EVENTS: usize = 1000;
+const MEDIA_TYPES: [&str; 3] = [
+    "application/vnd.spring-boot.actuator.v3+json",
+    "application/vnd.spring-boot.actuator.v2+json",
+    "application/json",
+];
+
+/// The latest matches, oldest first. They are revealed for a caller who may reveal all these trails.
+pub(super) async fn events(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    headers: HeaderMap,
+    Pairs(pairs): Pairs,
+) -> Result<Response, Problem> {
+    let mut filter = Filter { kinds: vec![Kind::Event], ..Filter::default() };
+    for (name, value) in pairs {
+        match name.as_str() {
+            "principal" => filter.values.push((Column::Actor, value)),
+            "type" => filter.values.push((Column::Type, value)),
+            "after" => {
+                let after = value
+                    .parse::<Timestamp>()
+                    .map_err(|_| Problem::invalid("write `after` like 2024-01-15T10:30:00Z"))?;
+                filter.from = Some(after.as_microsecond() + 1);
+            }
+            _ => {}
+        }
+    }
+    let accepted =
+        headers.get(header::ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    let media_type =
+        MEDIA_TYPES.into_iter().find(|kind| accepted.contains(kind)).unwrap_or(MEDIA_TYPES[0]);
+    app.read(move |app| {
+        let trails = app
+            .settings
+            .actuator_trails
+            .iter()
+            .flatten()
+            .filter(|trail| caller.rights.allow(Action::Search, trail));
+        let trails: Vec<_> = trails.cloned().collect();
+        let reveals = trails.iter().all(|trail| caller.rights.allow(Action::Reveal, trail));
+        let action = if reveals { Action::Reveal } else { Action::Search };
+        let look = app.look(
+            &caller,
+            &Wish {
+                route: "/actuator/auditevents",
+                action,
+                trails: &trails,
+                filter: &filter,
+                reason: None,
+            },
+        )?;
+        let (mut revealer, mut events) = (reveals.then(|| Revealer::new(&look.keys)), Vec::new());
+        for row in look.rows(Order::NewestFirst)?.take(MOST_EVENTS) {
+            let row = row?;
+            let view = View::new(&row, revealer.as_mut())?;
+            events.extend((!view.erased).then(|| view.source()).transpose()?);
+        }
+        events.reverse();
+        Ok((
+            [(header::CONTENT_TYPE, media_type)],
+            format!(r#"{{"events":[{}]}}"#, events.join(",")),
+        )
+            .into_response())
+    })
+    .await
+}

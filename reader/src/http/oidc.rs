@@ -1,0 +1,159 @@
+//! Bearer tokens of an OpenID Connect provider, checked against its published keys.
+
+use std::time::{Duration, Instant};
+
+use jsonwebtoken::jwk::Jwk;
+use jsonwebtoken::{AlgorithmFamily, DecodingKey, Header, Validation};
+use serde_json::Value;
+use tokio::sync::Mutex;
+
+use super::auth::{Caller, bad_token, refused};
+use super::problem::Problem;
+use super::settings::{Oidc, Rights};
+
+/// Keys are fetched again after this long, so that one which was withdrawn stops working.
+const KEYS_LIFE: Duration = Duration::from_secs(600);
+/// Tokens that name unknown keys cannot make us ask more often than this.
+const LEAST_PAUSE: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+struct Keys {
+    known: Vec<(Option<String>, DecodingKey)>,
+    fetched: Option<Instant>,
+    tried: Option<Instant>,
+}
+
+impl Keys {
+    fn are_fresh(&self) -> bool {
+        self.fetched.is_some_and(|fetched| fetched.elapsed() < KEYS_LIFE)
+    }
+
+    fn find(&self, header: &Header) -> Option<DecodingKey> {
+        let fits = |(id, key): &&(_, DecodingKey)| {
+            (header.kid.is_none() || *id == header.kid)
+                && key.family().algorithms().contains(&header.alg)
+        };
+        self.known.iter().find(fits).filter(|_| self.are_fresh()).map(|(_, key)| key.clone())
+    }
+}
+
+pub(super) struct Provider {
+    settings: Oidc,
+    client: reqwest::Client,
+    keys: Mutex<Keys>,
+}
+
+/// Whoever can change a key set on its way can sign in as anyone.
+fn is_safe(url: &str) -> bool {
+    reqwest::Url::parse(url).is_ok_and(|url| {
+        url.scheme() == "https"
+            || matches!(url.host_str(), Some("127.0.0.1" | "localhost" | "[::1]"))
+    })
+}
+
+impl Provider {
+    pub fn new(settings: Oidc) -> Result<Self, String> {
+        if !is_safe(settings.jwks_url.as_ref().unwrap_or(&settings.issuer)) {
+            return Err("serve.oidc must get its keys over https".into());
+        }
+        let client = reqwest::Client::builder()
+            .timeout(Duration::from_secs(5))
+            .redirect(reqwest::redirect::Policy::none())
+            .build();
+        Ok(Self {
+            settings,
+            client: client.map_err(|error| error.to_string())?,
+            keys: Mutex::default(),
+        })
+    }
+
+    async fn document(&self, url: &str) -> Result<Value, String> {
+        let fetch = async { self.client.get(url).send().await?.error_for_status()?.bytes().await };
+        let body =
+            fetch.await.map_err(|error| format!("cannot get the OIDC provider's keys: {error}"))?;
+        serde_json::from_slice(&body).map_err(|_| format!("{url} is not JSON"))
+    }
+
+    async fn fetch(&self) -> Result<Vec<(Option<String>, DecodingKey)>, String> {
+        let url = match &self.settings.jwks_url {
+            Some(url) => url.clone(),
+            None => {
+                let discovery = format!(
+                    "{}/.well-known/openid-configuration",
+                    self.settings.issuer.trim_end_matches('/')
+                );
+                let url = self.document(&discovery).await?["jwks_uri"]
+                    .as_str()
+                    .filter(|url| is_safe(url))
+                    .map(str::to_owned);
+                url.ok_or_else(|| format!("{discovery} names no https jwks_uri"))?
+            }
+        };
+        // One key of a kind that we cannot use must not cost us the others.
+        let usable = |key: &Value| {
+            let jwk: Jwk =
+                serde_json::from_value(key.clone()).ok().filter(|_| key["use"] != "enc")?;
+            Some((
+                jwk.common.key_id.clone(),
+                DecodingKey::from_jwk(&jwk)
+                    .ok()
+                    .filter(|key| key.family() != AlgorithmFamily::Hmac)?,
+            ))
+        };
+        Ok(self.document(&url).await?["keys"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(usable)
+            .collect())
+    }
+
+    async fn key(&self, header: &Header) -> Result<DecodingKey, Problem> {
+        let mut keys = self.keys.lock().await;
+        if keys.find(header).is_none()
+            && keys.tried.is_none_or(|tried| tried.elapsed() >= LEAST_PAUSE)
+        {
+            let fetched = self.fetch().await;
+            keys.tried = Some(Instant::now());
+            (keys.known, keys.fetched) = (fetched.map_err(Problem::unavailable)?, keys.tried);
+        }
+        keys.find(header).ok_or_else(|| match keys.are_fresh() {
+            true => refused(
+                "invalid-jwt-signature",
+                "the token is not signed with a key of the provider",
+            ),
+            false => Problem::unavailable("the OIDC provider's keys are not known"),
+        })
+    }
+
+    pub async fn authenticate(&self, token: &str, header: &Header) -> Result<Caller, Problem> {
+        let Oidc { issuer, audience, groups_claim, grants, .. } = &self.settings;
+        let mut validation = Validation::new(header.alg);
+        validation.set_issuer(&[issuer]);
+        validation.set_audience(&[audience]);
+        validation.set_required_spec_claims(&["exp", "iss", "aud", "sub"]);
+        (validation.validate_nbf, validation.leeway) = (true, 30);
+        let claims: Value = jsonwebtoken::decode(token, &self.key(header).await?, &validation)
+            .map_err(bad_token)?
+            .claims;
+
+        let path = groups_claim.as_deref().unwrap_or("groups");
+        let groups = claims
+            .get(path)
+            .unwrap_or_else(|| path.split('.').fold(&claims, |value, key| &value[key]));
+        let is_member = |group: &str| {
+            groups == group
+                || groups.as_array().is_some_and(|groups| groups.iter().any(|name| name == group))
+        };
+        let grants = grants.iter().filter(|grant| is_member(&grant.group));
+        let subject = claims["sub"].as_str().unwrap_or_default();
+        Ok(Caller {
+            // Users can often choose their own name, and never their `sub`.
+            name: claims["preferred_username"]
+                .as_str()
+                .map_or_else(|| subject.to_owned(), |name| format!("{name} ({subject})")),
+            rights: grants
+                .fold(Rights::default(), |rights, grant| rights.with(&grant.read, &grant.reveal)),
+        })
+    }
+}

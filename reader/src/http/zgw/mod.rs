@@ -1,0 +1,157 @@
+//! The ZGW audit trail routes, as that standard's clients expect them.
+
+mod entry;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{MatchedPath, Path, State};
+use axum::http::{HeaderValue, StatusCode};
+use axum::response::Response;
+use axum::routing::get;
+use sealtrail_schemas::profile::Column;
+use sealtrail_schemas::record::Kind;
+use serde::Deserialize;
+
+use self::entry::Entry;
+use super::auth::Caller;
+use super::params::Pairs;
+use super::problem::Problem;
+use super::{App, Wish, json_text};
+use crate::access::Action;
+use crate::query::{Filter, Order};
+use crate::{Revealer, View};
+
+const CASES: &str = "zaken";
+/// Each collection of main objects, the prefix that Open Zaak serves it under, and its API version.
+const COLLECTIONS: [(&str, &str, &str); 3] = [
+    (CASES, "/zaken", "1.5.1"),
+    ("enkelvoudiginformatieobjecten", "/documenten", "1.5.0"),
+    ("besluiten", "/besluiten", "1.1.0"),
+];
+
+#[derive(Deserialize)]
+struct Ids {
+    object: String,
+    entry: Option<String>,
+}
+
+pub(super) fn routes() -> Router<Arc<App>> {
+    let mut routes = Router::new().route("/v1/zaken/{object}/audittrail", get(combined));
+    for (collection, component, version) in COLLECTIONS {
+        let handler = get(move |app, caller, route, ids, pairs| {
+            of_one_object(collection, app, caller, route, ids, pairs)
+        });
+        let handler = handler
+            .layer(axum::middleware::map_response(move |response| as_zgw(response, version)));
+        for prefix in ["", component] {
+            let list = format!("{prefix}/api/v1/{collection}/{{object}}/audittrail");
+            routes = routes
+                .route(&format!("{list}/{{entry}}"), handler.clone())
+                .route(&list, handler.clone());
+        }
+    }
+    routes
+}
+
+async fn as_zgw(mut response: Response, version: &'static str) -> Response {
+    response.headers_mut().insert("api-version", HeaderValue::from_static(version));
+    response
+}
+
+/// The entries of these main objects, oldest first. They are sealed, so this is a reveal.
+fn entries(
+    app: &App,
+    caller: &Caller,
+    route: &str,
+    objects: &BTreeSet<String>,
+) -> Result<Vec<Entry>, Problem> {
+    let trails = app
+        .settings
+        .zgw_trails
+        .iter()
+        .flatten()
+        .filter(|trail| caller.rights.allow(Action::Reveal, trail));
+    let values = objects.iter().map(|object| (Column::Subject, object.clone())).collect();
+    let (trails, filter): (Vec<_>, _) = (
+        trails.cloned().collect(),
+        &Filter { kinds: vec![Kind::Event], values, ..Filter::default() },
+    );
+    let look = app.look(
+        caller,
+        &Wish { route, action: Action::Reveal, trails: &trails, filter, reason: None },
+    )?;
+    let (mut rows, mut revealer, mut entries) =
+        (look.rows(Order::OldestFirst)?, Revealer::new(&look.keys), Vec::new());
+    for row in &mut rows {
+        let row = row?;
+        entries.extend(Entry::new(&View::new(&row, Some(&mut revealer))?)?);
+    }
+    rows.damaged
+        .iter()
+        .for_each(|damage| tracing::error!("an audit trail may lack entries: {damage}"));
+    Ok(entries)
+}
+
+fn list(entries: &[Entry], with_sentences: bool) -> Result<Response, Problem> {
+    let texts: Vec<_> = entries.iter().map(|entry| entry.json(with_sentences)).collect();
+    if texts.is_empty() {
+        Err(Problem::not_found())
+    } else {
+        Ok(json_text(format!("[{}]", texts.join(","))))
+    }
+}
+
+async fn of_one_object(
+    collection: &'static str,
+    State(app): State<Arc<App>>,
+    caller: Result<Caller, Problem>,
+    route: MatchedPath,
+    Path(ids): Path<Ids>,
+    Pairs(pairs): Pairs,
+) -> Result<Response, Problem> {
+    // ZGW servers answer 403 where others would answer 401.
+    let caller = caller.map_err(|mut problem| {
+        if problem.status == StatusCode::UNAUTHORIZED {
+            problem.status = StatusCode::FORBIDDEN;
+        }
+        problem
+    })?;
+    let with_sentences = pairs.iter().any(|(name, value)| name == "zin" && value == "true");
+    app.read(move |app| {
+        let mut entries = entries(app, &caller, route.as_str(), &BTreeSet::from([ids.object]))?;
+        entries.retain(|entry| entry.belongs_to(collection));
+        let Some(uuid) = ids.entry else {
+            return list(&entries, with_sentences);
+        };
+        let entry =
+            entries.iter().find(|entry| entry.uuid() == uuid).ok_or_else(Problem::not_found)?;
+        Ok(json_text(entry.json(with_sentences)))
+    })
+    .await
+}
+
+/// A case's entries, with those of every document and decision that was ever linked to it.
+async fn combined(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    route: MatchedPath,
+    Path(ids): Path<Ids>,
+) -> Result<Response, Problem> {
+    app.read(move |app| {
+        let mut objects = BTreeSet::from([ids.object]);
+        let mut found = entries(app, &caller, route.as_str(), &objects)?;
+        found.retain(|entry| entry.belongs_to(CASES));
+        // A decision links documents of its own, so this may take a second round.
+        for _ in 0..2 {
+            let known = objects.len();
+            objects.extend(found.iter().flat_map(Entry::linked_objects));
+            if objects.len() > known {
+                found = entries(app, &caller, route.as_str(), &objects)?;
+            }
+        }
+        list(&found, true)
+    })
+    .await
+}

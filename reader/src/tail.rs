@@ -1,0 +1,211 @@
+//! The records that the assembler has committed and the archiver has not stored yet.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use sealtrail_keys::{LiveKeyring, MacError, MacKeys};
+use sealtrail_schemas::canonical::{Canonical, TopicId};
+use sealtrail_schemas::names::{Chain, canonical_topic};
+use sealtrail_schemas::record::Record;
+use sealtrail_schemas::summary::{RawRange, Seal};
+use sealtrail_service::{Health, Kafka, Watcher, describe_each};
+
+use crate::Archive;
+use crate::query::{Row, Search};
+
+/// Past this, the oldest rows go, and show again once they are archived.
+const MOST_BYTES: usize = 256 << 20;
+const ROW_BYTES: usize = 160;
+const UPKEEP: Duration = Duration::from_secs(3);
+
+type Fault = Box<dyn std::error::Error>;
+
+/// One partition's unarchived rows, oldest first.
+#[derive(Default)]
+struct Pending {
+    rows: VecDeque<(TopicId, Arc<Row>)>,
+    head: Option<Seal>,
+    /// How far the raw topic has been seen, here or in the archive.
+    seen: RawRange,
+}
+
+#[derive(Default)]
+struct State {
+    partitions: BTreeMap<(Arc<str>, u32), Pending>,
+    bytes: usize,
+}
+
+/// The unarchived ends of some trails.
+#[derive(Default)]
+pub struct Tail(Mutex<State>);
+
+impl Tail {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The rows that match. Ask this before the archive, so that a row on its way there is not missed.
+    pub fn matching(&self, search: &Search) -> Vec<Row> {
+        let ours = (search.trail.clone(), 0)..=(search.trail.clone(), u32::MAX);
+        let in_time = |(_, row): &&(TopicId, Arc<Row>)| search.times.contains(&row.place.time);
+        let rows: Vec<_> = self
+            .state()
+            .partitions
+            .range(ours)
+            .flat_map(|(_, pending)| &pending.rows)
+            .filter(in_time)
+            .map(|(_, row)| row.clone())
+            .collect();
+        rows.into_iter()
+            .filter(|row| row.record().is_ok_and(|record| search.matches(&record)))
+            .map(Arc::unwrap_or_clone)
+            .collect()
+    }
+
+    /// Follows the trails' canonical topics until told to stop. It waits out every failure.
+    pub fn follow(
+        &self,
+        kafka: &Kafka,
+        archive: &Archive,
+        keyring: &LiveKeyring,
+        trails: &[String],
+        health: &Health,
+    ) {
+        while !health.is_stopping() {
+            health.keep_trying(|| self.watch(kafka, archive, keyring, trails, health));
+        }
+    }
+
+    /// Reads from the archive's heads on, until the topics or the keys change.
+    fn watch(
+        &self,
+        kafka: &Kafka,
+        archive: &Archive,
+        live: &LiveKeyring,
+        trails: &[String],
+        health: &Health,
+    ) -> Result<(), Fault> {
+        let (inspector, keyring) = (kafka.inspector()?, live.refresh()?);
+        let topics: Vec<_> = trails.iter().map(|trail| canonical_topic(trail)).collect();
+        let describe = || {
+            describe_each(&inspector, &topics)
+                .map(|each| each.into_iter().map(Result::ok).collect::<Vec<_>>())
+        };
+        let (facts, mut state, mut starts, mut macs) =
+            (describe()?, State::default(), Vec::new(), BTreeMap::new());
+        for ((trail, topic), facts) in trails.iter().zip(&topics).zip(&facts) {
+            let (trail, facts): (Arc<str>, _) = (trail.as_str().into(), facts.unwrap_or_default());
+            macs.insert(topic.as_str(), (trail.clone(), MacKeys::new(&keyring, &trail)?));
+            for number in 0..facts.partitions {
+                let head = archive.head(&trail, Chain::Partition(number))?;
+                let summary = head.as_ref().map(|head| &head.summary);
+                let canonical = summary
+                    .map(|summary| &summary.canonical)
+                    .filter(|canonical| canonical.topic == facts.id);
+                starts.push((
+                    topic.as_str(),
+                    number,
+                    canonical.map_or(0, |canonical| canonical.resume),
+                ));
+                let seen = summary.map(|summary| summary.raw.clone()).unwrap_or_default();
+                state
+                    .partitions
+                    .insert((trail.clone(), number), Pending { rows: VecDeque::new(), head, seen });
+            }
+        }
+        *self.state() = state;
+        let (watcher, mut last_upkeep) =
+            (Watcher::new(kafka, "reader", starts.into_iter())?, Instant::now());
+        health.working();
+        while !health.is_stopping() {
+            let take = |topic: &str, number, message: &[u8]| {
+                macs.get(topic)
+                    .map_or(Ok(()), |(trail, macs)| self.take(trail, number, macs, message))
+            };
+            watcher.poll(Duration::from_millis(250), take).transpose()?;
+            if last_upkeep.elapsed() >= UPKEEP {
+                if describe()? != facts || !Arc::ptr_eq(&live.refresh()?, &keyring) {
+                    break;
+                }
+                self.prune(archive)?;
+                health.working();
+                last_upkeep = Instant::now();
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes a message as the archiver will: not if it is forged, and not if it is a repeat.
+    fn take(
+        &self,
+        trail: &Arc<str>,
+        number: u32,
+        macs: &MacKeys,
+        message: &[u8],
+    ) -> Result<(), MacError> {
+        let Ok(message) = Canonical::decode(message) else { return Ok(()) };
+        match macs.check(number, &message) {
+            Err(MacError::Forged) => return Ok(()),
+            checked => checked?,
+        };
+        let (state, coverage) = (&mut *self.state(), message.coverage);
+        let Some(Pending { rows, seen, .. }) = state.partitions.get_mut(&(trail.clone(), number))
+        else {
+            return Ok(());
+        };
+        if is_covered(seen, coverage.topic, coverage.to.saturating_sub(1)) {
+            return Ok(());
+        }
+        if seen.topic != coverage.topic {
+            seen.retired.push(std::mem::replace(&mut seen.topic, coverage.topic));
+        }
+        seen.to = coverage.to;
+        if let Some(record) = message.record.and_then(|body| Record::decode(body).ok()) {
+            let row = Row::new(trail, &record, None, rows.back().map(|(_, row)| &**row));
+            state.bytes += weight(&row);
+            rows.push_back((coverage.topic, Arc::new(row)));
+        }
+        while let Some((_, oldest)) = rows.pop_front_if(|_| state.bytes > MOST_BYTES) {
+            state.bytes -= weight(&oldest);
+        }
+        Ok(())
+    }
+
+    /// Forgets the rows that have been archived.
+    fn prune(&self, archive: &Archive) -> Result<(), Fault> {
+        let waiting = |(place, pending): (&(Arc<str>, u32), &Pending)| {
+            (!pending.rows.is_empty())
+                .then(|| (place.clone(), pending.head.as_ref().map(|head| head.summary.next)))
+        };
+        let waiting: Vec<_> = self.state().partitions.iter().filter_map(waiting).collect();
+        for ((trail, number), next) in waiting {
+            // One small request shows that nothing has changed, which is the usual case.
+            if next.map(|next| archive.store.find(&next.path(&trail))).transpose()? == Some(None) {
+                continue;
+            }
+            let head = archive.head(&trail, Chain::Partition(number))?;
+            let state = &mut *self.state();
+            let (Some(head), Some(pending)) = (head, state.partitions.get_mut(&(trail, number)))
+            else {
+                continue;
+            };
+            let archived = |(topic, row): &mut (TopicId, Arc<Row>)| {
+                is_covered(&head.summary.raw, *topic, row.place.position as u64)
+            };
+            while let Some((_, row)) = pending.rows.pop_front_if(archived) {
+                state.bytes -= weight(&row);
+            }
+            pending.head = Some(head);
+        }
+        Ok(())
+    }
+}
+
+fn weight(row: &Row) -> usize {
+    row.body.len() + ROW_BYTES
+}
+
+fn is_covered(range: &RawRange, topic: TopicId, offset: u64) -> bool {
+    (range.topic == topic && offset < range.to) || range.retired.contains(&topic)
+}

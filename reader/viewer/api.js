@@ -1,0 +1,75 @@
+// Calls to the server. The token stays in this tab's session storage.
+
+/**
+ * @typedef {{name: string, trails: {name: string, reveal: boolean}[]}} Me
+ * @typedef {{
+ *   trail: string, id: string, kind: string, timeStamp: string, recordedAt: string,
+ *   correlationID: string, type: string?, action: string?, outcome: string?, source: string?,
+ *   resource: string?, actor: string?, subject: string?, profile: string, replayOf: string?,
+ *   secure: Record<string, unknown>?, archived: boolean, event: unknown,
+ * }} Entry
+ */
+
+const TOKEN = "sealtrail.token";
+
+/** @param {string?} token */
+export function useToken(token) {
+  sessionStorage.clear();
+  if (token) sessionStorage.setItem(TOKEN, token);
+}
+
+/**
+ * @param {string} route
+ * @param {unknown} [body] makes it a POST
+ */
+async function send(route, body) {
+  const token = sessionStorage.getItem(TOKEN);
+  const headers = new Headers({ "content-type": "application/json" });
+  // Without one, a proxy that signs people in can add its own.
+  if (token) headers.set("authorization", `Bearer ${token}`);
+  const method = body ? "POST" : "GET";
+  const response = await fetch(route, { method, headers, body: JSON.stringify(body) });
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({ detail: response.statusText }));
+  throw new Error(problem.detail);
+}
+
+/** A number that JavaScript would round or respell. */
+export class Digits {
+  /** @param {string} text */
+  constructor(text) {
+    this.text = text;
+  }
+}
+
+/**
+ * @param {string} _key
+ * @param {unknown} value
+ * @param {{source?: string}} [context]
+ */
+function keepDigits(_key, value, context) {
+  const respelled = typeof value === "number" && context?.source && context.source !== `${value}`;
+  return respelled ? new Digits(`${context.source}`) : value;
+}
+
+/**
+ * @template T
+ * @param {string} route
+ * @param {unknown} [body]
+ * @returns {Promise<T>}
+ */
+export async function ask(route, body) {
+  return JSON.parse(await (await send(route, body)).text(), keepDigits);
+}
+
+/**
+ * @param {string} route
+ * @param {string} name
+ */
+export async function download(route, name) {
+  const anchor = document.createElement("a");
+  anchor.href = URL.createObjectURL(await (await send(route)).blob());
+  anchor.download = name;
+  anchor.click();
+  URL.revokeObjectURL(anchor.href);
+}

@@ -1,0 +1,191 @@
+// One event: its columns, its fields, what it changed, and the reveal.
+
+import { ask, Digits, download } from "./api.js";
+import { attempt, badge, button, fill, h, link, row, table } from "./dom.js";
+import { state, subjectLink } from "./search.js";
+
+/** @import { Entry, Me } from "./api.js" */
+
+// What the two sides of a change may be called.
+const SIDES = [
+  ["oud", "nieuw"],
+  ["old", "new"],
+  ["before", "after"],
+];
+
+/**
+ * @param {unknown} value
+ * @returns {value is Record<string, unknown>}
+ */
+function isTree(value) {
+  return typeof value === "object" && value !== null && !(value instanceof Digits);
+}
+
+/**
+ * Each leaf's path and JSON text.
+ * @param {unknown} value
+ * @returns {[string, string][]}
+ */
+function leaves(value, path = "") {
+  if (!isTree(value) || Object.keys(value).length === 0) {
+    return [[path, value instanceof Digits ? value.text : JSON.stringify(value)]];
+  }
+  const below = (/** @type {string} */ key) =>
+    Array.isArray(value) ? `${path}[${key}]` : path ? `${path}.${key}` : key;
+  return Object.entries(value).flatMap(([key, child]) => leaves(child, below(key)));
+}
+
+/**
+ * The first pair of an old and a new body.
+ * @param {unknown} value
+ * @returns {unknown[] | undefined}
+ */
+function findChange(value) {
+  if (!isTree(value)) return undefined;
+  const sides = SIDES.find((names) => names.every((name) => Object.hasOwn(value, name)));
+  return sides?.map((name) => value[name]) ?? Object.values(value).map(findChange).find(Boolean);
+}
+
+/** @param {unknown} event */
+function changes(event) {
+  const [before, after] =
+    findChange(event)?.map((body) => new Map(body === null ? [] : leaves(body))) ?? [];
+  if (!before || !after) return null;
+  const paths = [...new Set([...before.keys(), ...after.keys()])];
+  const changed = paths.filter((path) => before.get(path) !== after.get(path));
+  const rows = changed.map((path) =>
+    row(
+      path,
+      before.has(path) && h("del", {}, before.get(path)),
+      after.has(path) && h("ins", {}, after.get(path)),
+    ),
+  );
+  return h(
+    "section",
+    { class: "card" },
+    h("h2", {}, "What changed"),
+    table(["Field", "Old", "New"], h("tbody", { class: "fields" }, ...rows)),
+    h("p", { class: "quiet" }, `Fields that stayed the same: ${paths.length - changed.length}`),
+  );
+}
+
+/**
+ * @param {Entry} entry
+ * @param {boolean} revealed
+ */
+function fields({ event, secure }, revealed) {
+  if (event === null)
+    return h("p", {}, "This subject has been erased. Nothing here can be read again.");
+  const clear = leaves(event).filter(([path]) => path);
+  const rows = clear.map(([path, text]) => row(path, text));
+  /** @type {Map<string, string>} */
+  const names = new Map([
+    ["$", "(the whole event)"],
+    ["*", "(fields that the profile does not name)"],
+  ]);
+  for (const path of revealed ? [] : Object.keys(secure ?? {})) {
+    rows.push(row(names.get(path) ?? path, badge("sealed", "plain")));
+  }
+  if (revealed && !isTree(event)) rows.push(row("(the whole message)", `${event}`));
+  return table(["Field", "Value"], h("tbody", { class: "fields" }, ...rows));
+}
+
+/** @param {Entry} entry */
+function facts(entry) {
+  const { trail, correlationID } = entry;
+  const related = h("a", { href: link("search", { trail, correlationID }) }, correlationID);
+  const pairs = Object.entries({
+    Time: entry.timeStamp,
+    Recorded: entry.recordedAt,
+    Trail: trail,
+    Id: entry.id,
+    "Correlation id": related,
+    Action: entry.action,
+    Outcome: entry.outcome,
+    Source: entry.source,
+    Resource: entry.resource,
+    Actor: entry.actor,
+    Subject: subjectLink(entry),
+    Profile: entry.profile,
+    "Replay of": entry.replayOf,
+  });
+  const items = pairs.map(
+    ([name, value]) => value && h("div", {}, h("dt", {}, name), h("dd", {}, value)),
+  );
+  return h("dl", {}, ...items);
+}
+
+/** @param {(reason: string) => Promise<void>} reveal */
+function askReason(reveal) {
+  const [reason, problem] = [h("input", { required: "", maxlength: "1000" }), h("div")];
+  const dialog = h("dialog", { "aria-label": "Reveal sealed fields" });
+  const form = h(
+    "form",
+    {},
+    h("h2", {}, "Reveal sealed fields"),
+    h("p", { class: "quiet" }, "Your name and your reason go into the access trail first."),
+    h("label", {}, "Reason", reason),
+    problem,
+    h(
+      "div",
+      { class: "heading" },
+      h("button", { class: "primary" }, "Reveal"),
+      button("Cancel", () => dialog.close()),
+    ),
+  );
+  form.addEventListener("submit", (event) => {
+    event.preventDefault();
+    attempt(problem, () => reveal(reason.value).then(() => dialog.close()));
+  });
+  dialog.addEventListener("close", () => dialog.remove());
+  fill(dialog, form);
+  document.body.append(dialog);
+  dialog.showModal();
+}
+
+/**
+ * @param {HTMLElement} place
+ * @param {Me} me
+ * @param {URLSearchParams} parameters
+ */
+export async function eventPage(place, me, parameters) {
+  const [trail, id] = ["trail", "id"].map((name) => encodeURIComponent(parameters.get(name) ?? ""));
+  const route = `v1/trails/${trail}/events/${id}`;
+  const mayReveal = me.trails.some(({ name, reveal }) => name === trail && reveal);
+
+  /** @param {string} [reason] */
+  async function load(reason) {
+    /** @type {{events: Entry[]}} */
+    const { events } = await (reason ? ask(`${route}/reveal`, { reason }) : ask(route));
+    fill(place, ...events.flatMap((entry, index) => sections(entry, index + 1, Boolean(reason))));
+  }
+
+  /**
+   * @param {Entry} entry
+   * @param {number} nth
+   * @param {boolean} revealed
+   */
+  function sections(entry, nth, revealed) {
+    const problem = h("div");
+    const proof = () =>
+      attempt(problem, () => download(`${route}/proof?nth=${nth}`, "event.tlog-proof"));
+    const sealed = !revealed && Object.keys(entry.secure ?? {}).length > 0;
+    const heading = h(
+      "div",
+      { class: "heading" },
+      h("h1", {}, entry.type ?? "Event"),
+      entry.kind !== "event" && badge(entry.kind, "bad"),
+      revealed && badge("revealed", "wait"),
+      state(entry),
+      entry.archived && button("Download proof", proof),
+      sealed && mayReveal && button("Reveal…", () => askReason(load), "primary"),
+    );
+    return [
+      h("section", { class: "card" }, heading, problem, facts(entry)),
+      changes(entry.event),
+      h("section", { class: "card" }, h("h2", {}, "Fields"), fields(entry, revealed)),
+    ];
+  }
+
+  await load();
+}

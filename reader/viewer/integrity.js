@@ -1,0 +1,86 @@
+// Each chain's state and account.
+
+import { ask } from "./api.js";
+import { alarm, attempt, badge, button, clock, count, fill, h, row, table } from "./dom.js";
+
+/**
+ * @import { Me } from "./api.js"
+ * @typedef {{archived: number, rejected: number, filtered: number, duplicate: number}} Counts
+ * @typedef {Counts & {chain: string, problems: number, sealedAt: string?}} Chain
+ * @typedef {{place: string, text: string}} Finding
+ * @typedef {Counts & {chains: Chain[], problems: Finding[], notes: Finding[]}} Report
+ */
+
+const FATES = /** @type {const} */ (["archived", "rejected", "filtered", "duplicate"]);
+
+/** @param {number} problems */
+function verdict(problems) {
+  return problems === 0 ? badge("intact", "good") : badge(`problems: ${problems}`, "bad");
+}
+
+/** @param {Report} report */
+function details(report) {
+  const total = FATES.reduce((sum, fate) => sum + report[fate], 0);
+  const figure = (/** @type {string} */ name, /** @type {number} */ number) =>
+    h("div", {}, h("dt", {}, name), h("dd", {}, count(number)));
+  const rows = report.chains.map((chain) =>
+    row(
+      chain.chain,
+      verdict(chain.problems),
+      ...FATES.map((fate) => count(chain[fate])),
+      chain.sealedAt && clock(chain.sealedAt),
+    ),
+  );
+  return [
+    h(
+      "dl",
+      { class: "account" },
+      figure("raw messages", total),
+      ...FATES.map((fate) => figure(fate, report[fate])),
+    ),
+    ...report.problems.map(({ place, text }) => alarm(`${place}: ${text}`)),
+    table(["Chain", "State", ...FATES, "Last sealed (UTC)"], h("tbody", {}, ...rows)),
+    ...report.notes.map(({ place, text }) => h("p", { class: "quiet" }, `${place}: ${text}`)),
+  ];
+}
+
+/**
+ * @param {HTMLElement} card
+ * @param {string} trail
+ * @param {boolean} full
+ */
+async function check(card, trail, full) {
+  /** @type {{checking: boolean, fullyCheckedAt: string?, report: Report?}} */
+  const { checking, fullyCheckedAt, report } = await ask(
+    `v1/trails/${trail}/integrity?full=${full}`,
+  );
+  const again = (/** @type {boolean} */ all) =>
+    card.isConnected && attempt(card, () => check(card, trail, all));
+  const empty = report?.chains.length === 0;
+  const heading = h(
+    "div",
+    { class: "heading" },
+    h("h2", {}, trail),
+    checking && badge("checking…", "wait"),
+    report && (empty ? badge("no segments", "wait") : verdict(report.problems.length)),
+    button("Check every byte", () => again(true)),
+  );
+  const when =
+    fullyCheckedAt &&
+    h("p", { class: "quiet" }, `Every byte was last read at ${clock(fullyCheckedAt)} UTC.`);
+  fill(card, heading, ...(report && !empty ? [...details(report), when] : []));
+  if (checking) setTimeout(() => again(false), 2000);
+}
+
+/**
+ * @param {HTMLElement} place
+ * @param {Me} me
+ */
+export async function integrityPage(place, me) {
+  fill(place, h("h1", { class: "unseen" }, "Integrity"));
+  for (const { name } of me.trails) {
+    const card = h("section", { class: "card", "aria-label": name }, h("h2", {}, name));
+    place.append(card);
+    await attempt(card, () => check(card, name, false));
+  }
+}

@@ -1,0 +1,54 @@
+//! Runs an HTTP server until its service stops.
+
+use std::io;
+use std::net::TcpListener;
+use std::time::Duration;
+
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::server::graceful::GracefulShutdown;
+use hyper_util::service::TowerToHyperService;
+
+use crate::Health;
+
+/// The most that a request's line and headers may take, in bytes and in time.
+const HEAD_BYTES: usize = 64 << 10;
+const HEAD_TIME: Duration = Duration::from_secs(30);
+
+/// Serves on this thread. Once the service is stopping, open requests get `parting` to finish.
+pub fn serve(
+    listener: TcpListener,
+    routes: Router,
+    health: &Health,
+    parting: Duration,
+) -> io::Result<()> {
+    listener.set_nonblocking(true)?;
+    tracing::info!("listening on http://{}", listener.local_addr()?);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let served = runtime.block_on(async {
+        let (listener, connections) =
+            (tokio::net::TcpListener::from_std(listener)?, GracefulShutdown::new());
+        let mut protocol = http1::Builder::new();
+        protocol.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(HEAD_BYTES);
+        while !health.is_stopping() {
+            match tokio::time::timeout(Duration::from_millis(250), listener.accept()).await {
+                Ok(Ok((stream, _))) => {
+                    let _ = stream.set_nodelay(true);
+                    let connection = protocol.serve_connection(
+                        TokioIo::new(stream),
+                        TowerToHyperService::new(routes.clone()),
+                    );
+                    tokio::spawn(connections.watch(connection));
+                }
+                // Most likely out of file descriptors, which closing connections will free.
+                Ok(Err(_)) => tokio::time::sleep(Duration::from_millis(100)).await,
+                Err(_) => {}
+            }
+        }
+        let _ = tokio::time::timeout(parting, connections.shutdown()).await;
+        Ok(())
+    });
+    runtime.shutdown_background();
+    served
+}

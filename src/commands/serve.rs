@@ -1,0 +1,102 @@
+//! `sealtrail serve`
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use sealtrail_keys::LiveKeyring;
+use sealtrail_reader::Tail;
+use sealtrail_reader::http::settings::{Credential, Secret};
+use sealtrail_reader::http::{Sources, router};
+use sealtrail_service::Health;
+
+use super::service::stop_on_signal;
+use crate::access::{Recorder, operator};
+use crate::failure::{Failure, Outcome};
+use crate::settings::Settings;
+use crate::terminal::say;
+
+/// Without Kafka, how long searches wait to be written to the access trail together.
+const RECORDING_PAUSE: Duration = Duration::from_secs(10);
+/// How long requests may take to finish at shutdown.
+const PARTING: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The address to listen on [default: serve.listen, or 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<SocketAddr>,
+    /// Make up a token with every right, for this run, and print it. Only on loopback
+    #[arg(long)]
+    local_token: bool,
+}
+
+pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
+    let mut serve = settings.serve()?;
+    let address = args.listen.or(serve.listen).unwrap_or(([127, 0, 0, 1], 8080).into());
+    if args.local_token {
+        if !address.ip().is_loopback() {
+            return Err(Failure::Usage(
+                "--local-token works only on loopback; for other users, add [[serve.tokens]]"
+                    .into(),
+            ));
+        }
+        let (token, all) = (sealtrail_keys::random_token()?, vec!["*".to_owned()]);
+        say!("Sign in with this token: {token}")?;
+        serve.tokens.push(Credential {
+            name: operator(),
+            secret: Secret::Text(token),
+            read: all.clone(),
+            reveal: all,
+        });
+    }
+    if serve.tokens.is_empty() && serve.clients.is_empty() && serve.oidc.is_none() {
+        tracing::warn!(
+            "nobody can sign in; pass --local-token, or add [[serve.tokens]] to the settings"
+        );
+    }
+
+    let (archive, keys) = settings.archive()?;
+    let (archive, tail, recorder) =
+        (Arc::new(archive), Arc::<Tail>::default(), Arc::new(Recorder::new(settings)?));
+    let keyring = Arc::new(LiveKeyring::new(Arc::unwrap_or_clone(keys.keyring)));
+    let profiles =
+        settings.trails.iter().map(|(name, trail)| (name.clone(), trail.profile.clone())).collect();
+    let sources = Sources {
+        archive: archive.clone(),
+        tail: tail.clone(),
+        keyring: keyring.clone(),
+        vault: keys.vault,
+        profiles,
+        log: recorder.clone(),
+    };
+    let app = router(sources, serve).map_err(Failure::Usage)?;
+    let listener = std::net::TcpListener::bind(address).map_err(|error| {
+        Failure::Usage(format!("cannot listen on {address}: {error}; choose another with --listen"))
+    })?;
+
+    let health = &Health::new("reader", stop_on_signal()?);
+    let trails: Vec<_> = settings.trails.keys().cloned().collect();
+    std::thread::scope(|scope| {
+        match settings.kafka() {
+            Ok(kafka) => {
+                drop(scope.spawn(|| tail.follow(kafka, &archive, &keyring, &trails, health)))
+            }
+            Err(_) => drop(scope.spawn(|| write_searches(&recorder, health))),
+        }
+        sealtrail_service::http::serve(listener, app, health, PARTING).map_err(|error| {
+            health.stop();
+            Failure::Unreachable(format!("the server failed: {error}"))
+        })
+    })
+}
+
+fn write_searches(recorder: &Recorder, health: &Health) {
+    while !health.is_stopping() {
+        match recorder.flush(None) {
+            Ok(()) => health.working(),
+            Err(failure) => health.stalled(&failure),
+        }
+        health.sleep(RECORDING_PAUSE);
+    }
+}
