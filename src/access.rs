@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use sealtrail_import::{Appender, ImportError, Message};
 use sealtrail_producer::{Event, Producer};
 use sealtrail_reader::access::{Access, AccessLog, Action};
 use sealtrail_reader::query::Filter;
@@ -20,7 +21,7 @@ pub struct Recorder {
     settings: Arc<Settings>,
     producer: Option<Producer>,
     /// Searches for the next segment, so that each does not cost an object.
-    waiting: Mutex<Vec<Vec<u8>>>,
+    waiting: Mutex<Vec<Message>>,
 }
 
 impl Recorder {
@@ -36,14 +37,19 @@ impl Recorder {
     }
 
     /// Writes what waits, and `more`, to the archive.
-    pub fn flush(&self, more: Option<Vec<u8>>) -> Outcome {
+    pub fn flush(&self, more: Option<Message>) -> Outcome {
         let mut waiting = self.waiting.lock().unwrap_or_else(PoisonError::into_inner);
         let messages: Vec<_> = waiting.iter().cloned().chain(more).collect();
         if !messages.is_empty() {
             let trail = self.settings.trail(&self.settings.access_trail())?;
-            let counts = self
-                .settings
-                .with_target(trail, |target| Ok(sealtrail_import::append(target, &messages)?))?;
+            let counts = self.settings.with_target(trail, |&target| {
+                loop {
+                    match Appender::open(target)?.append(&messages) {
+                        Err(ImportError::Rival) => {}
+                        appended => return Ok(appended?),
+                    }
+                }
+            })?;
             waiting.clear();
             if counts.archived != messages.len() as u64 {
                 return Err(Failure::Usage(format!(
@@ -62,7 +68,7 @@ impl AccessLog for Recorder {
         let sent = self.producer.as_ref().map(|producer| {
             if wait { producer.emit_confirmed(&event).wait() } else { producer.emit(&event) }
         });
-        let message = event.json().as_bytes().to_vec();
+        let message = (event.json().as_bytes().to_vec(), None);
         match sent {
             Some(Ok(())) => Ok(()),
             Some(Err(error)) => self.flush(Some(message)).map_err(|_| {

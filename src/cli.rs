@@ -7,7 +7,7 @@ use std::sync::Arc;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    demo, import, init, profile, prove, query, send, serve, service, sql, verify,
+    custody, demo, import, init, keys, profile, prove, query, send, serve, service, sql, verify,
 };
 use crate::failure::Outcome;
 use crate::settings::Settings;
@@ -78,6 +78,18 @@ enum Command {
     Sql(sql::Args),
     /// Print what a value is stored as, for use in SQL
     Pseudonym(sql::PseudonymArgs),
+    /// Destroy a subject's key, so that its rows can never be read again
+    Erase(custody::EraseArgs),
+    /// Place, release and list legal holds
+    #[command(subcommand)]
+    Hold(custody::HoldArgs),
+    /// Remove the segments whose retention has ended, or extend it
+    Expire(custody::ExpireArgs),
+    /// Archive the rejected events that the trail's profile now accepts. Safe to repeat
+    Replay(custody::ReplayArgs),
+    /// List, rotate and export keys
+    #[command(subcommand)]
+    Keys(keys::Args),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
     /// Look at profiles, and try one on a file
@@ -103,6 +115,11 @@ impl Cli {
             Command::Serve(args) => serve::run(&settings, &args),
             Command::Sql(args) => sql::run(&settings, &args),
             Command::Pseudonym(args) => sql::pseudonym(&settings, &args),
+            Command::Erase(args) => custody::erase(&settings, &args),
+            Command::Hold(args) => custody::hold(&settings, &args),
+            Command::Expire(args) => custody::expire(&settings, &args),
+            Command::Replay(args) => custody::replay(&settings, &args),
+            Command::Keys(args) => keys::run(&settings, &args),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "sealtrail", &mut script);

@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use sealtrail_archiver::ArchiveError;
 use sealtrail_archiver::store::StoreError;
+use sealtrail_custody::CustodyError;
 use sealtrail_import::ImportError;
 use sealtrail_keys::KeyError;
 use sealtrail_reader::output::{OutputError, printable};
@@ -96,6 +97,15 @@ impl From<ImportError> for Failure {
         match error {
             ImportError::Archive(error) => error.into(),
             ImportError::Rival => Self::Unreachable(error.to_string()),
+        }
+    }
+}
+
+impl From<CustodyError> for Failure {
+    fn from(error: CustodyError) -> Self {
+        match error {
+            CustodyError::Refused(reason) => Self::Usage(reason),
+            CustodyError::Failed(error) => error.into(),
         }
     }
 }

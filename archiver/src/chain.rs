@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use backon::{BlockingRetryable, ExponentialBuilder};
 use bytes::Bytes;
-use jiff::Timestamp;
 use sealtrail_keys::Keyring;
 use sealtrail_schemas::names::{Chain, SegmentKey};
 use sealtrail_schemas::note::Trust;
@@ -14,7 +13,7 @@ use sealtrail_schemas::summary::Seal;
 
 use crate::segment::{Fetch, Footer, ReadError};
 use crate::store::{Lock, Object, Store, StoreError};
-use crate::{ArchiveError, Policy, Sealed, SystemRow, Writer};
+use crate::{ArchiveError, Policy, Sealed, Writer};
 
 /// Enough for the footer of a segment with one or two row groups.
 const TAIL_GUESS: u64 = 8 << 10;
@@ -185,22 +184,4 @@ pub fn commit_all(store: &dyn Store, writer: &mut Writer) -> Result<Commit, Stor
         }
     }
     Ok(Commit::Ours)
-}
-
-/// Adds rows to a trail's system chain, as one segment.
-pub fn record(
-    store: &dyn Store,
-    keyring: &Keyring,
-    policy: &Arc<Policy>,
-    rows: &[SystemRow],
-) -> Result<(), ArchiveError> {
-    loop {
-        let ((mut writer, _), now) =
-            (open(store, keyring, policy, Chain::System)?, Timestamp::now());
-        rows.iter().try_for_each(|row| writer.note(row.clone(), now))?;
-        writer.seal(now)?;
-        if commit_all(store, &mut writer)? == Commit::Ours {
-            return Ok(());
-        }
-    }
 }

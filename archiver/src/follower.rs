@@ -96,7 +96,7 @@ impl Follower {
             None => {
                 let (offsets, count) = self.refused.get_or_insert((offset..offset, 0));
                 (offsets.end, *count) = (offset + 1, *count + 1);
-                self.writer.count(Counts::default(), now);
+                self.writer.hurry(now);
             }
         }
         Ok(())

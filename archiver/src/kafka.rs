@@ -12,10 +12,12 @@ use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
 use rdkafka::message::{BorrowedMessage, Message};
 use rdkafka::{Offset, TopicPartitionList};
 use sealtrail_keys::{KeyError, Keyring, LiveKeyring, MacError, MacKeys};
+use sealtrail_schemas::alarm::Alarm;
 use sealtrail_schemas::names::{Chain, canonical_topic};
 use sealtrail_schemas::summary::Counts;
+use sealtrail_schemas::time;
 use sealtrail_service::{
-    Assignment, Health, Kafka, KafkaFault, Logged, Member, Patience, Place, TopicFacts,
+    Assignment, Health, Kafka, KafkaFault, Logged, Member, Patience, Place, TopicFacts, alarms,
     describe_each, metrics,
 };
 
@@ -24,6 +26,8 @@ use crate::store::Store;
 use crate::{ArchiveError, Follower, Policy, Sealed};
 
 const ROLE: &str = "archiver";
+/// For one segment. A flood of incidents must not hold up the archive.
+const MOST_ALARMS: usize = 20;
 const IDLE_POLL: Duration = Duration::from_millis(250);
 /// Ages and the memory budget are checked after this many bytes at the latest.
 const BATCH_BYTES: usize = 1 << 20;
@@ -290,6 +294,7 @@ impl Service<'_> {
 
 /// Stores a segment, however long that takes. Reading stops meanwhile, and Kafka is the buffer.
 fn store(job: &Archiving<'_>, sealed: &Sealed) -> Result<(), Stall> {
+    sound_alarms(job, sealed);
     let count = |result| metrics::UPLOADS.with_label_values(&[result]).inc();
     let mut patience = Patience::default();
     loop {
@@ -326,6 +331,25 @@ fn store(job: &Archiving<'_>, sealed: &Sealed) -> Result<(), Stall> {
         metrics::INCIDENTS.with_label_values(&[trail, row.kind]).inc();
     }
     Ok(())
+}
+
+/// Alarms go out before their segment is stored, so a crash repeats one and does not lose it.
+/// Archiving goes on even if they cannot be sent: the rows, the log and the metrics still tell.
+fn sound_alarms(job: &Archiving<'_>, sealed: &Sealed) {
+    let summary = &sealed.seal.summary;
+    for row in sealed.system_rows.iter().take(MOST_ALARMS) {
+        let alarm = Alarm {
+            id: format!("{}/{}/{}", summary.trail, row.kind, row.data),
+            rule: row.kind.to_owned(),
+            trail: summary.trail.clone(),
+            time: time::format(summary.sealed_at.as_microsecond()),
+            count: 1,
+            details: row.data.clone(),
+        };
+        if let Err(fault) = alarms::raise(job.kafka, &alarm) {
+            return tracing::error!("an alarm was not raised: {fault}");
+        }
+    }
 }
 
 /// The group's offset is for lag monitors. Nothing reads it back, so a failure does not matter.

@@ -8,6 +8,7 @@
 
 pub mod chain;
 mod follower;
+pub mod history;
 mod kafka;
 pub mod segment;
 pub mod store;

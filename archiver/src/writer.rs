@@ -9,7 +9,7 @@ use jiff::{SignedDuration, Timestamp};
 use sealtrail_schemas::merkle::{Frontier, Hash};
 use sealtrail_schemas::names::{Chain, SegmentKey};
 use sealtrail_schemas::note::{Checkpoint, Signer};
-use sealtrail_schemas::record::{self, Kind, Record};
+use sealtrail_schemas::record::{self, ERASES, Kind, Record};
 use sealtrail_schemas::retention::Retention;
 use sealtrail_schemas::summary::{
     self, CanonicalRange, Counts, FileProgress, Link, LockMode, RawRange, Seal, Summary,
@@ -20,6 +20,8 @@ use crate::ArchiveError;
 use crate::segment::Encoder;
 
 const DAY_MICROS: i64 = 86_400_000_000;
+/// An incident does not wait for `max_age`, as its alarm goes out when it is sealed.
+const INCIDENT_AGE: SignedDuration = SignedDuration::from_secs(5);
 
 /// How a trail's segments are cut and locked.
 #[derive(Debug, Clone)]
@@ -64,7 +66,7 @@ pub struct SystemRow {
 /// What is known of the segment that is being filled.
 #[derive(Default)]
 struct Open {
-    since: Option<Timestamp>,
+    due: Option<Timestamp>,
     counts: Counts,
     time_stamps: Option<(i64, i64)>,
     recorded: Option<(i64, i64)>,
@@ -175,26 +177,59 @@ impl Writer {
             Counts { archived: archived.into(), rejected: rejected.into(), ..Counts::default() },
             now,
         );
+        // In the same segment as its cause, so that neither is stored without the other.
+        if record.action_data == ERASES && sealtrail_keys::is_erasable(record) {
+            let (actor, subject) =
+                (record.actor.map(str::to_owned), record.subject.map(str::to_owned));
+            let data = serde_json::json!({ "reason": "the profile's rule", "event": record.id });
+            self.append_system(
+                &SystemRow { kind: "erasure", actor, subject, data },
+                record.recorded_at,
+                now,
+            )?;
+        }
         Ok(())
+    }
+
+    /// Asks for the open segment to be sealed soon.
+    pub fn hurry(&mut self, now: Timestamp) {
+        self.open.due = Some(
+            self.open
+                .due
+                .unwrap_or(Timestamp::MAX)
+                .min(now + INCIDENT_AGE.min(self.policy.max_age)),
+        );
     }
 
     /// Adds messages that left no record.
     #[inline]
     pub fn count(&mut self, counts: Counts, now: Timestamp) {
         self.open.counts += counts;
-        self.open.since.get_or_insert(now);
+        self.open.due.get_or_insert_with(|| now + self.policy.max_age);
     }
 
     /// Adds a `system` row.
     pub fn note(&mut self, row: SystemRow, now: Timestamp) -> Result<(), ArchiveError> {
         self.make_room(now.as_microsecond(), now)?;
+        self.append_system(&row, now.as_microsecond(), now)?;
+        self.open.system_rows.push(row);
+        self.hurry(now);
+        Ok(())
+    }
+
+    fn append_system(
+        &mut self,
+        row: &SystemRow,
+        at: i64,
+        now: Timestamp,
+    ) -> Result<(), ArchiveError> {
         let origin = self.key.chain.to_string();
         let id = format!("{origin}-{}", self.tree.size());
         let record = Record {
             id: &id,
             kind: Kind::System,
-            time_stamp: now.as_microsecond(),
-            recorded_at: now.as_microsecond(),
+            time_stamp: at,
+            recorded_at: at,
             correlation_id: &id,
             event_type: Some(row.kind),
             actor: row.actor.as_deref(),
@@ -205,21 +240,18 @@ impl Writer {
             position: self.tree.size() as i64,
             ..Record::default()
         };
-        self.append(&record, record::leaf_hash(&record.to_body()), now)?;
-        self.open.system_rows.push(row);
-        Ok(())
+        self.append(&record, record::leaf_hash(&record.to_body()), now)
     }
 
     /// Whether the open segment is old enough to seal, or its day is over.
     pub fn is_due(&self, now: Timestamp) -> bool {
-        let aged =
-            self.open.since.is_some_and(|since| now.duration_since(since) >= self.policy.max_age);
+        let aged = self.open.due.is_some_and(|due| now >= due);
         aged || now.as_microsecond() >= self.day_end
     }
 
     /// Whether the open segment accounts for anything.
     pub fn has_content(&self) -> bool {
-        self.open.since.is_some()
+        self.open.due.is_some()
     }
 
     /// The earliest `recordedAt` in the open segment.

@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::sync::Arc;
 
 use sealtrail_keys::{Digest, Digester, KeyError, Keyring, Pseudonymizer, Sealer, Subjects, Vault};
+use sealtrail_schemas::alarm::AlarmRule;
 use sealtrail_schemas::json::{Parser, Value};
 use sealtrail_schemas::limits;
 use sealtrail_schemas::merkle::Hash;
@@ -66,6 +67,16 @@ impl TrailKeys {
         subjects.prepare(named.iter().map(String::as_str))
     }
 
+    /// Carries out the erasures that events had asked for by this time, unless a hold forbids it.
+    pub fn erase_due(&self, by: i64) -> Result<(), KeyError> {
+        self.subjects.as_ref().map_or(Ok(()), |subjects| subjects.erase(&subjects.due(by)?))
+    }
+
+    /// The trail that they are for.
+    pub fn trail(&self) -> &str {
+        self.sealer.trail()
+    }
+
     /// Whether the data key is due to be replaced.
     pub fn is_worn(&self, now: i64) -> bool {
         now - self.drawn_at >= DATA_KEY_MICROS || self.sealer.uses() >= DATA_KEY_USES
@@ -92,8 +103,10 @@ pub struct Input<'a> {
     pub position: i64,
     /// Its digest, if the record must hold one whether or not the event has an id.
     pub digest: Option<Digest>,
-    /// The rejected record that it repeats, if the message does not say.
+    /// The rejected record that it repeats.
     pub replay_of: Option<&'a str>,
+    /// The alarm rules to try on it.
+    pub alarms: &'a [AlarmRule],
     /// The time, in UTC microseconds.
     pub now: i64,
 }
@@ -131,6 +144,7 @@ pub struct Assembler {
     made_id: String,
     sealed: Vec<u8>,
     sealed_ends: Vec<usize>,
+    matched: Vec<usize>,
 }
 
 /// Reads a message as its profile says. `None` means that it is filtered.
@@ -146,7 +160,7 @@ fn read<'a>(
     if raw.fields.len() > limits::EVENT_BYTES {
         return Err(Rejection::too_large());
     }
-    if [raw.id, raw.replay_of].into_iter().flatten().any(|id| id.len() > limits::COLUMN_BYTES) {
+    if raw.id.is_some_and(|id| id.len() > limits::COLUMN_BYTES) {
         return Err(Rejection::long_id());
     }
     let event = parser.parse(raw.fields)?;
@@ -168,6 +182,11 @@ pub fn check(profile: &Profile, message: &[u8], reading: &mut Reading) -> Outcom
 }
 
 impl Assembler {
+    /// Which alarm rules the last message matched.
+    pub fn matched(&self) -> &[usize] {
+        &self.matched
+    }
+
     /// Whether the profile found an id in the event that was last archived.
     pub fn had_own_id(&self) -> bool {
         self.reading.column(Column::Id).is_some()
@@ -183,7 +202,8 @@ impl Assembler {
         input: &Input<'_>,
         out: &mut Vec<u8>,
     ) -> Result<Outcome, KeyError> {
-        let Self { parser, reading, made_id, sealed, sealed_ends } = self;
+        let Self { parser, reading, made_id, sealed, sealed_ends, matched } = self;
+        matched.clear();
         let verdict = match input.whole {
             Some(_) => Err(Rejection::too_large()),
             None => read(profile, input.message, &keys.pseudonyms, parser, reading),
@@ -203,6 +223,8 @@ impl Assembler {
             return Ok(Outcome::Duplicate);
         }
         let id = own_id.unwrap_or_else(|| position_id(input, made_id));
+        matched
+            .extend((0..input.alarms.len()).filter(|&rule| input.alarms[rule].when.holds(event)));
 
         let in_event = || event.get("traceparent")?.raw().strip_prefix('"')?.strip_suffix('"');
         let traced = || raw.traceparent.or(input.traceparent).or_else(in_event).and_then(trace_id);
@@ -228,7 +250,7 @@ impl Assembler {
             origin: input.origin,
             position: input.position,
             digest: digest.as_ref().map(Digest::as_slice),
-            replay_of: raw.replay_of.or(input.replay_of),
+            replay_of: input.replay_of,
         };
         sealed.clear();
         let subject = keys

@@ -33,6 +33,8 @@ pub struct Output {
     ends: Vec<usize>,
     /// How many raw messages met each fate.
     pub counts: Counts,
+    /// What alarm rules raised, and for each whether it is a hit that is yet to be counted.
+    pub alarms: Vec<(bool, String)>,
 }
 
 impl Output {
@@ -130,6 +132,11 @@ impl Partition {
         let outcome =
             assembler.assemble(profile, keys, &mut self.window, &input, &mut self.record)?;
         outcome.count(&mut self.output.counts);
+        for rule in assembler.matched().iter().map(|&rule| &input.alarms[rule]) {
+            let message =
+                Record::decode(&self.record).map(|record| rule.message(keys.trail(), &record));
+            self.output.alarms.extend(message.map(|message| (rule.counts(), message)));
+        }
         let fate = match outcome {
             Outcome::Archived | Outcome::Rejected(_) => Fate::Recorded,
             Outcome::Filtered => Fate::Filtered,

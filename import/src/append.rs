@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 use sealtrail_archiver::chain::{self, Commit};
+use sealtrail_archiver::{ArchiveError, Writer};
 use sealtrail_assembler::{Assembler, Input, TrailKeys, Window};
 use sealtrail_schemas::names::Chain;
 use sealtrail_schemas::summary::{Counts, FileProgress};
@@ -9,23 +10,45 @@ use sealtrail_schemas::summary::{Counts, FileProgress};
 use crate::sink::{self, Batch, Entry};
 use crate::{ImportError, Target};
 
-/// Archives these messages as one segment, whatever the chain already holds.
-pub fn append(target: &Target<'_>, messages: &[Vec<u8>]) -> Result<Counts, ImportError> {
-    let Target { store, keyring, vault, policy, profile } = *target;
-    loop {
-        let ((mut writer, head), now) =
-            (chain::open(&**store, keyring, policy, Chain::Import)?, Timestamp::now());
+/// A raw message, and the id of the rejected record that it repeats, if any.
+pub type Message = (Vec<u8>, Option<String>);
+
+/// The end of an import chain. Appending fails if anyone else has written since it was opened, so
+/// whatever was read from the chain meanwhile still holds.
+pub struct Appender<'a> {
+    target: Target<'a>,
+    writer: Writer,
+    position: i64,
+}
+
+impl<'a> Appender<'a> {
+    /// Finds the chain's head.
+    pub fn open(target: Target<'a>) -> Result<Self, ImportError> {
+        let (writer, head) =
+            chain::open(&**target.store, target.keyring, target.policy, Chain::Import)?;
+        Ok(Self {
+            target,
+            writer,
+            position: head.map_or(0, |head| head.summary.totals.total() as i64),
+        })
+    }
+
+    /// Archives these messages as one segment. After an error, open a new appender.
+    pub fn append(&mut self, messages: &[Message]) -> Result<Counts, ImportError> {
+        let (Target { store, keyring, vault, policy, profile }, now) =
+            (self.target, Timestamp::now());
         let mut keys = TrailKeys::draw(keyring, vault, &policy.trail, now.as_microsecond())?;
-        keys.prepare(profile, messages.iter().map(Vec::as_slice))?;
-        let (mut assembler, mut window, mut batch) =
-            (Assembler::default(), Window::new(messages.len() as u32), Batch::default());
-        let (first, mut total) =
-            (head.map_or(0, |head| head.summary.totals.total() as i64), Counts::default());
-        for (message, position) in messages.iter().zip(first..) {
+        keys.prepare(profile, messages.iter().map(|(message, _)| &message[..]))?;
+        let (mut assembler, mut window) =
+            (Assembler::default(), Window::new(messages.len() as u32));
+        let (mut batch, mut total) = (Batch::default(), Counts::default());
+        for (message, replay_of) in messages {
+            let (position, replay_of) = (self.position, replay_of.as_deref());
             let input = Input {
                 message,
                 origin: "direct",
                 position,
+                replay_of,
                 now: now.as_microsecond(),
                 ..Input::default()
             };
@@ -39,14 +62,16 @@ pub fn append(target: &Target<'_>, messages: &[Vec<u8>]) -> Result<Counts, Impor
                 progress: FileProgress::default(),
             });
             total += counts;
+            self.position += 1;
         }
-        sink::write(&mut writer, &batch, now)?;
-        writer.seal(now)?;
-        if chain::commit_all(&**store, &mut writer)
-            .map_err(sealtrail_archiver::ArchiveError::from)?
-            == Commit::Ours
+        sink::write(&mut self.writer, &batch, now)?;
+        self.writer.seal(now)?;
+        if chain::commit_all(&**store, &mut self.writer).map_err(ArchiveError::from)?
+            == Commit::Rival
         {
-            return Ok(total);
+            return Err(ImportError::Rival);
         }
+        keys.erase_due(i64::MAX)?;
+        Ok(total)
     }
 }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use sealtrail_archiver::ArchiveError;
 use sealtrail_archiver::chain::{StoredSegment, open_segment};
+use sealtrail_archiver::history::History;
 use sealtrail_archiver::segment::Leaf;
 use sealtrail_archiver::store::Store;
 use sealtrail_assembler::Window;
@@ -62,6 +63,7 @@ pub(crate) struct Ledger {
     /// What scanning those segments found.
     archived: HashMap<String, Archived>,
     everything: Option<Vec<Digest>>,
+    replayed: Option<HashSet<String>>,
     has_bad_starts: bool,
 }
 
@@ -73,15 +75,20 @@ impl Ledger {
         head: Option<&Seal>,
     ) -> Result<Self, ArchiveError> {
         let (mut segments, mut files) = (Vec::new(), HashMap::<_, (FileProgress, Vec<_>)>::new());
-        let mut path = head.map(|head| head.summary.key.path(&head.summary.trail));
-        while let Some(wanted) = path {
-            let missing = || {
-                ArchiveError::damaged(
-                    &wanted,
+        let mut next = head.map(Seal::link);
+        while let Some((link, trail)) = next.zip(head.map(|head| &head.summary.trail)) {
+            let Some(object) = store.find(&link.key.path(trail))? else {
+                if History::read(&**store, trust, trail)?
+                    .expired_through(link.key.chain)
+                    .is_some_and(|last| last.key >= link.key)
+                {
+                    break;
+                }
+                return Err(ArchiveError::damaged(
+                    &link.key.path(trail),
                     "it is missing, so what has been imported is not known",
-                )
+                ));
             };
-            let object = store.find(&wanted)?.ok_or_else(missing)?;
             let segment = open_segment(store, object, trust)?;
             let summary = &segment.seal.summary;
             for (origin, progress) in &summary.files {
@@ -91,7 +98,7 @@ impl Ledger {
                     .1
                     .push(segments.len());
             }
-            path = summary.previous.map(|link| link.key.path(&summary.trail));
+            next = summary.previous;
             segments.push(Arc::new(segment));
         }
         let has_bad_starts = files.values().any(|(progress, _)| progress.bad_start);
@@ -102,6 +109,7 @@ impl Ledger {
             scanned: HashSet::new(),
             archived: HashMap::new(),
             everything: None,
+            replayed: None,
         })
     }
 
@@ -158,6 +166,25 @@ impl Ledger {
             self.everything = Some(digests);
         }
         Ok(self.everything.as_ref().is_some_and(|digests| digests.binary_search(&digest).is_ok()))
+    }
+
+    /// Whether a rejected record has been replayed.
+    pub fn is_replayed(&mut self, id: &str) -> Result<bool, ArchiveError> {
+        if self.replayed.is_none() {
+            let mut ids = HashSet::new();
+            for StoredSegment { footer, source, object, .. } in
+                self.segments.iter().map(|segment| &**segment)
+            {
+                let mut add = |_, id: Option<&[u8]>| {
+                    ids.extend(id.map(|id| String::from_utf8_lossy(id).into_owned()))
+                };
+                (0..footer.groups())
+                    .try_for_each(|group| footer.scan(source, group, Leaf::ReplayOf, &mut add))
+                    .map_err(|error| error.at(&object.path))?;
+            }
+            self.replayed = Some(ids);
+        }
+        Ok(self.replayed.as_ref().is_some_and(|ids| ids.contains(id)))
     }
 
     /// The duplicate window as the last import left it.

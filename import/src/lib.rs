@@ -14,7 +14,7 @@ mod pipeline;
 mod sink;
 mod source;
 
-pub use append::append;
+pub use append::{Appender, Message};
 pub use follow::{Chunk, Follower};
 pub use items::{Item, Items};
 pub use pipeline::{Import, ImportError, Report, Target, import};

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use sealtrail_archiver::store::Store;
 use sealtrail_archiver::{ArchiveError, Policy, chain};
 use sealtrail_assembler::{Assembler, Input, Outcome, TrailKeys, Window, check};
-use sealtrail_keys::{Digest, KeyError, Keyring, Vault};
+use sealtrail_keys::{Digest, KeyError, Keyring, Subjects, Vault};
 use sealtrail_schemas::names::Chain;
 use sealtrail_schemas::profile::{Profile, Reading};
 use sealtrail_schemas::summary::{Counts, FileProgress};
@@ -106,6 +106,10 @@ pub fn import(job: &Import<'_>, sources: Vec<Source>) -> Result<Report, ImportEr
             sink.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
             read
         })?;
+    }
+    if let Some(vault) = job.target.vault {
+        let subjects = Subjects::new(vault.clone(), job.target.keyring, &job.target.policy.trail)?;
+        subjects.erase(&subjects.due(i64::MAX)?)?;
     }
     Ok(report)
 }
@@ -289,7 +293,11 @@ impl Pass<'_> {
         let is_new = !archived.take(digest);
         // An item that was rejected before is tried again, as the profile may have been mended.
         let rejected = is_new.then(|| archived.take_rejected(digest)).flatten();
-        if is_new && (rejected.is_none() || self.is_good(item)) {
+        let untried = match &rejected {
+            Some(id) => self.is_good(item) && !self.ledger.is_replayed(id)?,
+            None => is_new,
+        };
+        if untried {
             let input = Input {
                 message: &item.text,
                 whole: item.whole,
@@ -299,6 +307,7 @@ impl Pass<'_> {
                 now: current.now,
                 traceparent: None,
                 replay_of: rejected.as_deref(),
+                alarms: &[],
             };
             outcome = Some(self.assembler.assemble(
                 self.job.target.profile,

@@ -13,8 +13,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use sealtrail_schemas::note::{PublicKey, Signer, Trust, Voucher};
 use zeroize::Zeroizing;
 
-use crate::KeyError;
 use crate::secret::Secret;
+use crate::{KeyError, RemoteMaster};
 
 /// A kind of secret key.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,32 +37,48 @@ impl KeyKind {
     pub fn name(self) -> &'static str {
         ["master", "signing", "mac", "pseudonym"][self as usize]
     }
+
+    /// The name of one of its files.
+    pub fn file(self, number: u16) -> String {
+        format!("{}-{number}.key", self.name())
+    }
 }
 
 /// The public half of a signing key, and its predecessor's signature on it.
 #[derive(Clone, PartialEq)]
-struct Public {
-    key: PublicKey,
-    voucher: Option<String>,
+pub(crate) struct Public {
+    pub key: PublicKey,
+    pub voucher: Option<String>,
 }
 
 /// The keys in a folder at one moment. A role's folder holds only some of them.
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub struct Keyring {
     dir: PathBuf,
     secrets: BTreeMap<(KeyKind, u16), Secret>,
-    publics: BTreeMap<u16, Public>,
+    pub(crate) publics: BTreeMap<u16, Public>,
+    pub(crate) remote: Option<Arc<dyn RemoteMaster>>,
 }
 
-pub(crate) fn io_error(path: &Path) -> impl Fn(io::Error) -> KeyError {
+impl PartialEq for Keyring {
+    fn eq(&self, other: &Self) -> bool {
+        self.secrets == other.secrets && self.publics == other.publics
+    }
+}
+
+fn io_error(path: &Path) -> impl Fn(io::Error) -> KeyError {
     move |error| KeyError::Io { path: path.to_owned(), error }
 }
 
 impl Keyring {
     /// Reads a folder. One that does not exist is an empty keyring.
     pub fn load(dir: &Path) -> Result<Self, KeyError> {
-        let mut keyring =
-            Self { dir: dir.to_owned(), secrets: BTreeMap::new(), publics: BTreeMap::new() };
+        let mut keyring = Self {
+            dir: dir.to_owned(),
+            secrets: BTreeMap::new(),
+            publics: BTreeMap::new(),
+            remote: None,
+        };
         let entries = match fs::read_dir(dir) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(keyring),
             entries => entries.map_err(io_error(dir))?,
@@ -94,6 +110,17 @@ impl Keyring {
             self.secrets.insert((kind, number), Secret::from_slice(&bytes).ok_or_else(damaged)?);
         }
         Ok(())
+    }
+
+    /// Has new data keys wrapped elsewhere. Master keys in the folder still open what they wrapped.
+    #[must_use]
+    pub fn with_remote_master(self, remote: Option<Arc<dyn RemoteMaster>>) -> Self {
+        Self { remote, ..self }
+    }
+
+    /// Whether new data keys are wrapped elsewhere.
+    pub fn has_remote_master(&self) -> bool {
+        self.remote.is_some()
     }
 
     /// Its folder.
@@ -130,18 +157,16 @@ impl Keyring {
     }
 
     pub(crate) fn numbered(&self, kind: KeyKind, number: u16) -> Result<&Secret, KeyError> {
-        self.secrets
-            .get(&(kind, number))
-            .ok_or_else(|| self.missing(format!("{}-{number}.key", kind.name())))
+        self.secrets.get(&(kind, number)).ok_or_else(|| self.missing(kind.file(number)))
     }
 
-    fn missing(&self, what: String) -> KeyError {
+    pub(crate) fn missing(&self, what: String) -> KeyError {
         KeyError::Missing { dir: self.dir.clone(), what }
     }
 
     /// Fails unless it can wrap data keys.
     pub fn require_master(&self) -> Result<(), KeyError> {
-        self.newest(KeyKind::Master).map(drop)
+        if self.has_remote_master() { Ok(()) } else { self.newest(KeyKind::Master).map(drop) }
     }
 
     /// The newest signing key, with the vouchers that lead to it from the first.
@@ -168,12 +193,17 @@ impl Keyring {
     }
 }
 
-fn write_secret(dir: &Path, kind: KeyKind, number: u16, secret: &Secret) -> Result<(), KeyError> {
+pub(crate) fn write_secret(
+    dir: &Path,
+    kind: KeyKind,
+    number: u16,
+    secret: &Secret,
+) -> Result<(), KeyError> {
     let text = Zeroizing::new(BASE64_STANDARD.encode(secret.0.as_slice()));
-    write_new(dir, &format!("{}-{number}.key", kind.name()), &[&text])
+    write_new(dir, &kind.file(number), &[&text])
 }
 
-fn write_public(dir: &Path, number: u16, public: &Public) -> Result<(), KeyError> {
+pub(crate) fn write_public(dir: &Path, number: u16, public: &Public) -> Result<(), KeyError> {
     let key = public.key.to_string();
     let lines: Vec<&str> =
         [Some(key.as_str()), public.voucher.as_deref()].into_iter().flatten().collect();
@@ -215,14 +245,16 @@ impl LiveKeyring {
     /// Reads the folder again. A key that has gone from it is an error, and changes nothing.
     pub fn refresh(&self) -> Result<Arc<Keyring>, KeyError> {
         let mut current = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let read = Keyring::load(&current.dir)?;
+        let read = Keyring::load(&current.dir)?.with_remote_master(current.remote.clone());
         if read != **current {
-            // A role's folder holds only the newest signing key.
-            for &(kind, number) in
-                current.secrets.keys().filter(|(kind, _)| *kind != KeyKind::Signing)
-            {
-                read.numbered(kind, number)?;
-            }
+            // A role's folder may hold only the newest signing or master key.
+            let lasting =
+                |(kind, _): &&(KeyKind, u16)| matches!(kind, KeyKind::Mac | KeyKind::Pseudonym);
+            current
+                .secrets
+                .keys()
+                .filter(lasting)
+                .try_for_each(|&(kind, number)| read.numbered(kind, number).map(drop))?;
             *current = Arc::new(read);
         }
         Ok(current.clone())

@@ -9,6 +9,7 @@ mod keyring;
 mod mac;
 mod master;
 mod pseudonym;
+mod rotation;
 mod sealing;
 mod secret;
 mod subjects;
@@ -17,7 +18,9 @@ use std::path::PathBuf;
 
 pub use keyring::{KeyKind, Keyring, LiveKeyring};
 pub use mac::{MacError, MacKeys};
+pub use master::RemoteMaster;
 pub use pseudonym::{Digest, Digester, Pseudonymizer, is_pseudonym, is_subject_token};
+pub use rotation::Role;
 pub use sealing::{Opener, Sealer, is_erasable};
 pub use secret::random_token;
 pub use subjects::{SubjectKey, Subjects, Vault};

@@ -8,8 +8,21 @@ use crate::{KeyError, KeyKind, Keyring};
 
 /// The first byte of a key that a master key from the keyring wraps.
 const KEYRING: u8 = 1;
+/// That of one which a key service wraps.
+const REMOTE: u8 = 2;
+
+/// A master key that never leaves a key service.
+pub trait RemoteMaster: Send + Sync {
+    /// Wraps a data key for a trail.
+    fn wrap(&self, trail: &str, key: &[u8]) -> Result<Vec<u8>, KeyError>;
+    /// The reverse of [`RemoteMaster::wrap`].
+    fn unwrap(&self, trail: &str, wrapped: &[u8]) -> Result<Zeroizing<Vec<u8>>, KeyError>;
+}
 
 pub(crate) fn wrap(keyring: &Keyring, trail: &str, key: &Secret) -> Result<Vec<u8>, KeyError> {
+    if let Some(remote) = &keyring.remote {
+        return Ok([vec![REMOTE], remote.wrap(trail, &*key.0)?].concat());
+    }
     let (number, master) = keyring.newest(KeyKind::Master)?;
     let mut nonce = [0; 12];
     fill_random(&mut nonce)?;
@@ -25,6 +38,12 @@ pub(crate) fn unwrap(
     method: u8,
     wrapped: &[u8],
 ) -> Result<Secret, KeyError> {
+    if method == REMOTE {
+        let remote = keyring.remote.as_ref().ok_or_else(|| {
+            keyring.missing("way to KMS (keys.kms), which wraps these records' keys".into())
+        })?;
+        return Secret::from_slice(&remote.unwrap(trail, wrapped)?).ok_or(KeyError::DoesNotOpen);
+    }
     let (KEYRING, [high, low, rest @ ..]) = (method, wrapped) else {
         return Err(KeyError::DoesNotOpen);
     };

@@ -81,6 +81,11 @@ impl Sealer {
         &self.key_refs[usize::from(erasable)]
     }
 
+    /// Its trail.
+    pub fn trail(&self) -> &str {
+        &self.trail
+    }
+
     /// How many values it has sealed.
     pub fn uses(&self) -> u64 {
         self.uses

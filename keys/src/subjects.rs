@@ -7,6 +7,7 @@
 //! | `names/<keyed hash of the subject>` | the key, for those who know the subject |
 //! | `tokens/<token>` | the key and that hash, for those who have a record |
 //! | `due/<token>` | when its erasure was asked for, until that is complete |
+//! | `holds/<name>` | the tokens under a legal hold; nothing if it is on all subjects |
 //! | `epoch` | random bytes that change with every erasure |
 
 use std::collections::{HashMap, HashSet};
@@ -200,21 +201,38 @@ impl Subjects {
         self.vault.replace(&self.path("due", token), now.to_string().as_bytes())
     }
 
-    /// The tokens whose erasure was asked for by this time, and is not complete.
-    pub fn due(&self, by: i64) -> Result<Vec<String>, KeyError> {
-        let (prefix, mut tokens) = (self.path("due", ""), Vec::new());
+    /// Puts off the erasure of these tokens, or of all if there are none, until the hold is released.
+    pub fn hold(&self, name: &str, tokens: &[String]) -> Result<(), KeyError> {
+        self.vault.replace(&self.path("holds", name), tokens.join("\n").as_bytes())
+    }
+
+    /// The reverse of [`Subjects::hold`].
+    pub fn release(&self, name: &str) -> Result<(), KeyError> {
+        self.vault.delete(&self.path("holds", name))
+    }
+
+    /// The name and text of each object of a kind.
+    fn texts(&self, kind: &str) -> Result<Vec<(String, String)>, KeyError> {
+        let (prefix, mut texts) = (self.path(kind, ""), Vec::new());
         for path in self.vault.list(&prefix)? {
-            let asked = self
-                .vault
-                .get(&path)?
-                .and_then(|text| String::from_utf8(text).ok()?.parse::<i64>().ok());
-            tokens.extend(
-                path.strip_prefix(&prefix)
-                    .filter(|_| asked.is_some_and(|asked| asked <= by))
-                    .map(str::to_owned),
-            );
+            let text =
+                self.vault.get(&path)?.map(|text| String::from_utf8_lossy(&text).into_owned());
+            texts.extend(path.strip_prefix(&prefix).map(str::to_owned).zip(text));
         }
-        Ok(tokens)
+        Ok(texts)
+    }
+
+    /// The tokens whose erasure was asked for by this time, is not complete, and is not held up.
+    pub fn due(&self, by: i64) -> Result<Vec<String>, KeyError> {
+        let asked = self.texts("due")?;
+        let holds = if asked.is_empty() { Vec::new() } else { self.texts("holds")? };
+        let is_held = |token: &str| {
+            holds.iter().any(|(_, held)| held.is_empty() || held.lines().any(|line| line == token))
+        };
+        let is_due = |(token, at): &(String, String)| {
+            at.parse().is_ok_and(|at: i64| at <= by) && !is_held(token)
+        };
+        Ok(asked.into_iter().filter(is_due).map(|(token, _)| token).collect())
     }
 
     /// Destroys the keys of tokens whose erasure was asked for. It is safe to repeat after a crash.

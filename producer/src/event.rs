@@ -98,7 +98,7 @@ impl Event {
         Raw {
             id: Some(&self.id),
             traceparent: self.traceparent.as_deref(),
-            replay_of: None,
+
             fields: self.json.as_bytes(),
         }
     }

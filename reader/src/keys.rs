@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
+use sealtrail_archiver::segment::Leaf;
 use sealtrail_keys::{
     KeyError, Keyring, Pseudonymizer, Subjects, Vault, is_pseudonym, is_subject_token,
 };
 use sealtrail_schemas::profile::{Column, Profile};
+
+use crate::query::{Filter, Search};
 
 /// A keyring, and the store of subject keys.
 #[derive(Clone)]
@@ -20,6 +23,33 @@ impl ReadingKeys {
     /// A trail's subject keys.
     pub fn subjects(&self, trail: &str) -> Result<Subjects, KeyError> {
         Subjects::new(self.vault.clone(), &self.keyring, trail)
+    }
+
+    /// A filter as it may go on record. An erasable subject is named only by its token, or the
+    /// access trail would still show it after its erasure.
+    pub fn recordable(&self, filter: &Filter, searches: &[Search]) -> Result<Filter, KeyError> {
+        let mut recordable = filter.clone();
+        for (column, leaf) in [(Column::Subject, Leaf::Subject), (Column::Actor, Leaf::Actor)] {
+            let forms = searches
+                .iter()
+                .flat_map(|search| &search.tests)
+                .filter(|(tested, _)| *tested == leaf)
+                .flat_map(|(_, forms)| forms);
+            let mut tokens: Vec<_> =
+                forms.clone().filter(|form| is_subject_token(form)).cloned().collect();
+            for search in searches.iter().filter(|_| {
+                column == Column::Subject && forms.clone().any(|form| !is_pseudonym(form))
+            }) {
+                if tokens.is_empty() && self.subjects(&search.trail)?.exists()? {
+                    tokens.push("(no such subject)".into());
+                }
+            }
+            if !tokens.is_empty() {
+                recordable.values.retain(|(named, _)| *named != column);
+                recordable.values.extend(tokens.into_iter().map(|token| (column, token)));
+            }
+        }
+        Ok(recordable)
     }
 
     /// Every text that a value may be stored as in the `actor` or `subject` column. Without a

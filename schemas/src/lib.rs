@@ -6,6 +6,7 @@
 //!
 //! The formats are stable. This crate's Rust interface is internal to the workspace.
 
+pub mod alarm;
 mod avro;
 pub mod canonical;
 pub mod json;

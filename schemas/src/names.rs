@@ -29,6 +29,16 @@ pub fn canonical_topic(trail: &str) -> String {
     format!("audit.canonical.{trail}")
 }
 
+/// The topic of a trail's alarms.
+pub fn alarms_topic(trail: &str) -> String {
+    format!("audit.alarms.{trail}")
+}
+
+/// The topic on which matches of a trail's rules are counted towards their thresholds.
+pub fn hits_topic(trail: &str) -> String {
+    format!("audit.hits.{trail}")
+}
+
 /// One of a trail's chains.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]

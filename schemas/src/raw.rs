@@ -2,7 +2,7 @@
 
 use crate::{Malformed, avro};
 
-const HEADER: avro::Header = avro::header(0x5DCA_5DA1_BC08_A5C4);
+const HEADER: avro::Header = avro::header(0x77F5_960C_0DDB_04B3);
 
 /// An event as a service sent it.
 #[derive(Clone, Copy, PartialEq, Eq, Default)]
@@ -11,8 +11,6 @@ pub struct Raw<'a> {
     pub id: Option<&'a str>,
     /// The W3C trace context that it was sent in.
     pub traceparent: Option<&'a str>,
-    /// The rejected record that it repeats.
-    pub replay_of: Option<&'a str>,
     /// Its JSON text, not yet checked.
     pub fields: &'a [u8],
 }
@@ -23,7 +21,6 @@ impl<'a> Raw<'a> {
         out.extend_from_slice(&HEADER);
         avro::bytes(out, self.id.unwrap_or_default());
         avro::optional(out, self.traceparent);
-        avro::optional(out, self.replay_of);
         avro::bytes(out, self.fields);
     }
 
@@ -38,7 +35,6 @@ impl<'a> Raw<'a> {
             let raw = Self {
                 id: Some(reader.string()?).filter(|id| !id.is_empty()),
                 traceparent: reader.optional(avro::Reader::string)?,
-                replay_of: reader.optional(avro::Reader::string)?,
                 fields: reader.bytes()?,
             };
             reader.0.is_empty().then_some(raw)

@@ -41,10 +41,10 @@ fn the_canonical_schema_holds_the_record_schema() {
 
 #[test]
 fn a_raw_message_is_avro_or_bare_json() {
-    let raw = Raw { id: Some("e1"), traceparent: Some("t"), replay_of: None, fields: b"{}" };
+    let raw = Raw { id: Some("e1"), traceparent: Some("t"), fields: b"{}" };
     let mut message = Vec::new();
     raw.encode(&mut message);
-    assert_eq!(read_elsewhere(RAW, &message)[3], ("fields".into(), Value::String("{}".into())));
+    assert_eq!(read_elsewhere(RAW, &message)[2], ("fields".into(), Value::String("{}".into())));
     assert!(Raw::decode(&message) == Ok(raw));
     assert!(Raw::decode(&message[..message.len() - 1]).is_err());
     assert!(Raw::decode(b"{}") == Ok(Raw { fields: b"{}", ..Raw::default() }));

@@ -77,11 +77,20 @@ impl Health {
     }
 
     /// Runs `job` again after each failure, until it succeeds or the service is told to stop.
-    pub fn keep_trying<E: Display>(&self, mut job: impl FnMut() -> Result<(), E>) {
+    pub fn keep_trying<T, E: Display>(&self, mut job: impl FnMut() -> Result<T, E>) -> Option<T> {
         let mut patience = Patience::default();
-        while let Some(Err(stall)) = (!self.is_stopping()).then(&mut job) {
-            patience.wait(self, &stall);
+        while !self.is_stopping() {
+            match job() {
+                Ok(done) => return Some(done),
+                Err(stall) => patience.wait(self, &stall),
+            }
         }
+        None
+    }
+
+    /// The health of a side job, which stops with this service and stalls by itself.
+    pub fn side_job(&self, name: &'static str) -> Self {
+        Self::new(name, self.stop.clone())
     }
 
     /// `Err` if the loop is stuck, which a restart may cure.

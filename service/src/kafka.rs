@@ -1,7 +1,7 @@
 //! The operator's Kafka properties, and the ones that our guarantees fix.
 
 use std::collections::BTreeMap;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{BaseConsumer, ConsumerContext};
@@ -133,9 +133,15 @@ impl Kafka {
 #[derive(Default)]
 pub struct Logged {
     complaint: Mutex<Option<(RDKafkaErrorCode, String)>>,
+    undelivered: OnceLock<String>,
 }
 
 impl Logged {
+    /// Why a message was not delivered, if one was not.
+    pub fn undelivered(&self) -> Option<String> {
+        self.undelivered.get().cloned()
+    }
+
     /// Takes the last connection error.
     pub fn complaint(&self) -> Option<(RDKafkaErrorCode, String)> {
         self.complaint.lock().unwrap_or_else(PoisonError::into_inner).take()
@@ -166,10 +172,9 @@ impl ConsumerContext for Logged {}
 impl ProducerContext for Logged {
     type DeliveryOpaque = ();
 
-    /// A failed delivery also fails its transaction, which is where it is handled.
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
         if let Err((error, _)) = result {
-            self.error(error.clone(), &error.to_string());
+            self.undelivered.get_or_init(|| error.to_string());
         }
     }
 }

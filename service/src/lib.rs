@@ -1,11 +1,14 @@
-//! What Sealtrail's services share: Kafka settings, group membership, metrics and health.
+//! What Sealtrail's services share: their clients of Kafka and AWS, alarms, metrics and health.
 //!
 //! Nothing here sees inside an event. This crate's Rust interface is internal to the workspace.
 
+pub mod alarms;
 mod assignment;
+mod aws;
 mod health;
 pub mod http;
 mod kafka;
+mod kms;
 mod member;
 pub mod metrics;
 mod provision;
@@ -14,8 +17,10 @@ mod topics;
 mod watcher;
 
 pub use assignment::{Assignment, Place};
+pub use aws::Aws;
 pub use health::{Health, Patience};
 pub use kafka::{Kafka, KafkaFault, Logged};
+pub use kms::Kms;
 pub use member::Member;
 pub use provision::{TopicPlan, provision};
 pub use reread::Rereader;

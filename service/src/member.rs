@@ -128,9 +128,13 @@ impl Member {
         health: &Health,
         mut turn: impl FnMut() -> Result<Option<KafkaFault>, E>,
     ) -> Result<(), KafkaFault> {
-        let mut patience = Patience::default();
+        let (mut patience, mut failed) = (Patience::default(), false);
         while !health.is_stopping() {
-            match turn() {
+            let (outcome, recovering) = (turn(), failed);
+            failed = outcome.is_err();
+            match outcome {
+                // The turn after a failure only restores a partition. The next shows whether that helped.
+                Ok(_) if recovering => {}
                 Ok(trouble) => {
                     trouble.map_or_else(|| health.working(), |trouble| health.stalled(&trouble));
                     patience = Patience::default();

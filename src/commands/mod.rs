@@ -1,8 +1,10 @@
 //! One module for each command: its options, its wiring and what it prints.
 
+pub mod custody;
 pub mod demo;
 pub mod import;
 pub mod init;
+pub mod keys;
 pub mod profile;
 pub mod prove;
 pub mod query;

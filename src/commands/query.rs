@@ -146,7 +146,7 @@ pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
         "query",
         action,
         &args.trail,
-        &filter,
+        &keys.recordable(&filter, &searches)?,
         args.reason.as_deref(),
     )?;
     let mut rows = archive.search(

@@ -5,8 +5,8 @@ use std::sync::atomic::AtomicBool;
 
 use sealtrail_archiver::Archiving;
 use sealtrail_keys::{Digester, LiveKeyring, MacKeys};
-use sealtrail_schemas::names::canonical_topic;
-use sealtrail_service::{Health, check_login};
+use sealtrail_schemas::names::{alarms_topic, canonical_topic};
+use sealtrail_service::{Health, alarms, check_login};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::failure::{Failure, Outcome};
@@ -44,15 +44,11 @@ pub fn run_archiver(settings: &Settings, args: &Args) -> Outcome {
 
 /// Repeats a step while it cannot reach something. It gives `None` if told to stop meanwhile.
 fn patiently<T>(health: &Health, step: impl Fn() -> Outcome<T>) -> Outcome<Option<T>> {
-    let mut answer = None;
-    health.keep_trying(|| match step() {
+    let answered = || match step() {
         Err(Failure::Unreachable(reason)) => Err(reason),
-        outcome => {
-            answer = Some(outcome);
-            Ok(())
-        }
-    });
-    answer.transpose()
+        outcome => Ok(outcome),
+    };
+    health.keep_trying(answered).transpose()
 }
 
 fn check_kafka(settings: &Settings, trails: &[&Trail]) -> Outcome {
@@ -62,18 +58,28 @@ fn check_kafka(settings: &Settings, trails: &[&Trail]) -> Outcome {
 
 /// Fails at once on wrong settings. Anything that may pass is waited out.
 pub fn assemble(settings: &Settings, trails: &[&Trail], health: &Health) -> Outcome {
-    let (kafka, keyring) = (settings.kafka()?, settings.keyring()?);
+    let (kafka, keyring, webhook) = (settings.kafka()?, settings.keyring()?, settings.webhook()?);
     MacKeys::new(&keyring, "")?;
     Digester::new(&keyring, "")?;
     keyring.require_master()?;
     check_kafka(settings, trails)?;
-    let Some(trails) = patiently(health, || {
+    let Some(assembled) = patiently(health, || {
         trails.iter().map(|trail| trail.for_assembler(settings)).collect::<Outcome<Vec<_>>>()
     })?
     else {
         return Ok(());
     };
-    sealtrail_assembler::run(kafka, &LiveKeyring::new(keyring), &trails, health);
+    let hits: Vec<_> = trails.iter().filter_map(|trail| trail.hits_topic()).collect();
+    let alarm_topics: Vec<_> = trails.iter().map(|trail| alarms_topic(&trail.name)).collect();
+    std::thread::scope(|scope| {
+        if !hits.is_empty() {
+            scope.spawn(|| alarms::count(kafka, &hits, &health.side_job("counter")));
+        }
+        if let Some(webhook) = &webhook {
+            scope.spawn(|| webhook.deliver(kafka, &alarm_topics, &health.side_job("webhook")));
+        }
+        sealtrail_assembler::run(kafka, &LiveKeyring::new(keyring), &assembled, health);
+    });
     Ok(())
 }
 

@@ -75,11 +75,17 @@ pub fn pseudonym(settings: &Arc<Settings>, args: &PseudonymArgs) -> Outcome {
         values: [Column::Actor, Column::Subject].map(|column| (column, args.value.clone())).into(),
         ..Filter::default()
     };
-    let tests = searches(settings, &archive, &keys, trails, &filter)?
-        .into_iter()
-        .flat_map(|search| search.tests);
-    let _recorded =
-        crate::access::record(settings, "pseudonym", Action::Search, trails, &filter, None)?;
+    let searches = searches(settings, &archive, &keys, trails, &filter)?;
+    let subject = Filter { values: filter.values[1..].to_vec(), ..filter };
+    let _recorded = crate::access::record(
+        settings,
+        "pseudonym",
+        Action::Search,
+        trails,
+        &keys.recordable(&subject, &searches)?,
+        None,
+    )?;
+    let tests = searches.into_iter().flat_map(|search| search.tests);
     let mut printed = std::collections::HashSet::new();
     for form in tests
         .flat_map(|(_, forms)| forms)

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
+use sealtrail_reader::http::settings::{Secret, Serve};
+use sealtrail_schemas::alarm::AlarmRule;
 use sealtrail_schemas::profile::Pattern;
 use sealtrail_schemas::retention::Period;
 use sealtrail_schemas::summary::LockMode;
@@ -13,9 +15,10 @@ use serde::Deserialize;
 #[serde(default, deny_unknown_fields)]
 pub struct File {
     pub kafka: toml::Table,
+    pub alarms: Alarms,
     pub archive: Archive,
     pub keys: Keys,
-    pub serve: sealtrail_reader::http::settings::Serve,
+    pub serve: Serve,
     pub services: Services,
     pub trails: BTreeMap<String, Trail>,
 }
@@ -37,6 +40,8 @@ pub struct Archive {
 pub struct Keys {
     pub dir: Option<PathBuf>,
     pub subjects: Option<String>,
+    pub kms: Option<String>,
+    pub kms_endpoint: Option<String>,
 }
 
 #[derive(Deserialize, Default, Clone)]
@@ -46,6 +51,8 @@ pub struct Trail {
     pub retention: Option<Period>,
     pub partitions: Option<u32>,
     pub erasable: Option<bool>,
+    pub erase_delay: Option<Period>,
+    pub alarms: Vec<AlarmRule>,
     pub duplicate_window: Option<u32>,
     #[serde(alias = "supported-events")]
     pub supported_events: Vec<Pattern>,
@@ -58,4 +65,11 @@ pub struct Trail {
 #[serde(default, deny_unknown_fields)]
 pub struct Services {
     pub group: Option<String>,
+}
+
+#[derive(Deserialize, Default, Clone)]
+#[serde(default, deny_unknown_fields)]
+pub struct Alarms {
+    pub webhook: Option<String>,
+    pub secret: Option<Secret>,
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use jiff::SignedDuration;
 use sealtrail_archiver::Policy;
 use sealtrail_keys::Vault;
+use sealtrail_schemas::alarm::AlarmRule;
 use sealtrail_schemas::names::{self, canonical_topic, raw_topic};
 use sealtrail_schemas::profile::{BUILT_IN, Profile};
 use sealtrail_schemas::retention::Period;
@@ -59,6 +60,11 @@ impl Trail {
             }
             _ if written.partitions.is_some_and(|count| !(1..=10_000).contains(&count)) => {
                 return usage(format!("trails.{name}.partitions must be between 1 and 10000"));
+            }
+            _ if written.alarms.iter().any(|rule| rule.counts() != rule.within.is_some()) => {
+                return usage(format!(
+                    "in trails.{name}.alarms, a `threshold` above 1 and `within` go together"
+                ));
             }
             _ => {}
         }
@@ -125,19 +131,39 @@ impl Trail {
             profile: self.profile.clone(),
             window: self.written.duplicate_window.unwrap_or(100_000),
             vault: self.vault(settings)?,
+            erase_delay: self
+                .written
+                .erase_delay
+                .map_or(Duration::from_secs(60), |delay| delay.length().unsigned_abs()),
+            alarms: self.written.alarms.clone(),
         })
     }
 
-    /// Its topics. The canonical one comes first, as it must never have fewer partitions.
-    pub fn topics(&self) -> [TopicPlan; 2] {
-        let plan = |name, retention: Option<Period>, days| TopicPlan {
+    /// The topic on which its thresholds are counted, if it has any.
+    pub fn hits_topic(&self) -> Option<String> {
+        self.written.alarms.iter().any(AlarmRule::counts).then(|| names::hits_topic(&self.name))
+    }
+
+    /// Its topics. The canonical one comes first, as it must never have fewer partitions than the raw.
+    pub fn topics(&self) -> Vec<TopicPlan> {
+        let plan = |name, partitions, retention: Option<Period>, days| TopicPlan {
             name,
-            partitions: self.written.partitions.unwrap_or(4),
+            partitions,
             retention: retention.map_or(days * DAY, |period| period.length().unsigned_abs()),
         };
-        [
-            plan(canonical_topic(&self.name), self.written.canonical_retention, 7),
-            plan(raw_topic(&self.name), self.written.raw_retention, 3),
-        ]
+        let (partitions, kept) =
+            (self.written.partitions.unwrap_or(4), self.written.canonical_retention);
+        let alarms = [names::alarms_topic(&self.name)].into_iter().chain(self.hits_topic());
+        let events = [
+            plan(canonical_topic(&self.name), partitions, kept, 7),
+            plan(raw_topic(&self.name), partitions, self.written.raw_retention, 3),
+        ];
+        events.into_iter().chain(alarms.map(|name| plan(name, 1, kept, 7))).collect()
+    }
+
+    /// The same trail, erasable or not.
+    pub(super) fn with_erasable(mut self, erasable: bool) -> Self {
+        self.written.erasable = Some(erasable);
+        self
     }
 }

@@ -3,8 +3,11 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod adoption;
+mod alarms;
+mod custody;
 mod evidence;
 mod import;
+mod keys;
 mod pipeline;
 mod producer;
 mod reading;

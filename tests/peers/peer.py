@@ -99,18 +99,28 @@ def oidc() -> Iterator[Any]:
     server.serve_forever()
 
 
-def s3(method: str, arguments: str) -> Iterator[Any]:
-    """Calls one method of boto3's S3 client, and gives its answer or its error code."""
+def aws(service: str, endpoint: str) -> Any:
     import boto3
-    import botocore.exceptions
 
-    client = boto3.client(
-        "s3",
-        endpoint_url=os.environ["TEST_S3"],
+    return boto3.client(
+        service,
+        endpoint_url=endpoint,
         aws_access_key_id=KEY_ID,
         aws_secret_access_key=SECRET,
         region_name="us-east-1",
     )
+
+
+def kms_key(endpoint: str) -> Iterator[Any]:
+    """Makes a KMS key, and gives its ARN."""
+    yield aws("kms", endpoint).create_key()["KeyMetadata"]["Arn"]
+
+
+def s3(method: str, arguments: str) -> Iterator[Any]:
+    """Calls one method of boto3's S3 client, and gives its answer or its error code."""
+    import botocore.exceptions
+
+    client = aws("s3", os.environ["TEST_S3"])
     try:
         yield getattr(client, method)(**json.loads(arguments))
     except botocore.exceptions.ClientError as error:
@@ -141,7 +151,16 @@ def plain(value: object) -> str:
 
 
 def main() -> None:
-    known: list[Callable[..., Iterator[Any]]] = [sql, script, spark, openapi, oidc, s3, avro]
+    known: list[Callable[..., Iterator[Any]]] = [
+        sql,
+        script,
+        spark,
+        openapi,
+        oidc,
+        kms_key,
+        s3,
+        avro,
+    ]
     commands = {command.__name__: command for command in known}
     for result in commands[sys.argv[1]](*sys.argv[2:]):
         print(json.dumps(result, default=plain), flush=True)

@@ -43,7 +43,8 @@ static LAYOUT: LazyLock<(Arc<Type>, Arc<WriterProperties>)> = LazyLock::new(|| {
     for leaf in [TimeStamp, RecordedAt, Position] {
         properties = properties.set_column_encoding(path(leaf), Encoding::DELTA_BINARY_PACKED);
     }
-    for leaf in [Id, Kind, TimeStamp, RecordedAt, Type, Action, Outcome, Source, Position] {
+    for leaf in [Id, Kind, TimeStamp, RecordedAt, Type, Action, Outcome, Source, Position, ReplayOf]
+    {
         properties = properties.set_column_statistics_enabled(path(leaf), EnabledStatistics::Chunk);
     }
     for leaf in [Id, CorrelationId, Actor, Subject] {

@@ -106,6 +106,21 @@ pub trait Store: Send + Sync {
     /// The lock on an object, or `None` from a store that has no such thing.
     fn lock(&self, object: &Object) -> Result<Option<Lock>, StoreError>;
 
+    /// Lengthens the lock on an object.
+    fn set_lock(&self, _object: &Object, _lock: Lock) -> Result<(), StoreError> {
+        Err(StoreError(format!("{} cannot lock", self.location())))
+    }
+
+    /// Whether an object has the store's own legal hold.
+    fn is_held(&self, _object: &Object) -> Result<bool, StoreError> {
+        Ok(false)
+    }
+
+    /// Places or lifts the store's own legal hold.
+    fn set_hold(&self, _object: &Object, _on: bool) -> Result<(), StoreError> {
+        Err(StoreError(format!("{} has no legal holds", self.location())))
+    }
+
     /// The whole of a small object as it now is, if it is there. Not for segments.
     fn get(&self, path: &str) -> Result<Option<Bytes>, StoreError>;
 

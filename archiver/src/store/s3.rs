@@ -112,9 +112,29 @@ impl S3 {
         self.document(key, query).or_else(|refusal| match refusal.cause.as_str() {
             "ObjectLockConfigurationNotFoundError"
             | "NoSuchObjectLockConfiguration"
+            | "NoSuchObjectLegalHold"
             | "InvalidRequest" => Ok(Setting::default()),
             _ => Err(refusal),
         })
+    }
+
+    /// Sets the `retention` or the `legal-hold` of an object's version.
+    fn put_setting(
+        &self,
+        object: &Object,
+        name: &str,
+        root: &str,
+        members: &str,
+    ) -> Result<(), StoreError> {
+        let body = format!(
+            r#"<{root} xmlns="http://s3.amazonaws.com/doc/2006-03-01/">{members}</{root}>"#
+        )
+        .into();
+        let (key, query) = (&self.key(&object.path), &versioned(object, Some(name)));
+        let sent =
+            self.client.send(&Request { method: Method::PUT, key, query, body, headers: &[] });
+        sent.map(drop)
+            .map_err(|refusal| refusal.explain(format_args!("set the {name} of {}", object.path)))
     }
 
     fn list_versions(
@@ -173,7 +193,7 @@ impl Store for S3 {
         if !absent {
             return self.abilities().map(drop);
         }
-        let body = match self.client.region.as_str() {
+        let body = match self.client.aws.region.as_str() {
             "us-east-1" => String::new(),
             region => format!(
                 "<CreateBucketConfiguration><LocationConstraint>{}</LocationConstraint></CreateBucketConfiguration>",
@@ -318,6 +338,33 @@ impl Store for S3 {
         deleted.map(drop).map_err(|refusal| {
             refusal.explain(format_args!("delete {}/{}", self.location, object.path))
         })
+    }
+
+    fn set_lock(&self, object: &Object, Lock { mode, until }: Lock) -> Result<(), StoreError> {
+        let members = format!(
+            "<Mode>{}</Mode><RetainUntilDate>{until:.0}</RetainUntilDate>",
+            mode_name(mode)
+        );
+        self.put_setting(object, "retention", "Retention", &members)
+    }
+
+    fn is_held(&self, object: &Object) -> Result<bool, StoreError> {
+        let setting = self.setting(&self.key(&object.path), &versioned(object, Some("legal-hold")));
+        Ok(setting
+            .map_err(|refusal| {
+                refusal.explain(format_args!("read the legal hold on {}", object.path))
+            })?
+            .status
+            == "ON")
+    }
+
+    fn set_hold(&self, object: &Object, on: bool) -> Result<(), StoreError> {
+        self.put_setting(
+            object,
+            "legal-hold",
+            "LegalHold",
+            if on { "<Status>ON</Status>" } else { "<Status>OFF</Status>" },
+        )
     }
 
     fn traffic(&self) -> &Traffic {

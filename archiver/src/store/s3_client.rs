@@ -1,7 +1,6 @@
 //! Signed S3 requests.
 //!
-//! object_store finds the credentials, signs, and carries the bytes. The requests are built here
-//! because it has no calls for locks, versions or buckets.
+//! They are built here because object_store has no calls for locks, versions or buckets.
 
 use std::time::Duration;
 
@@ -9,13 +8,10 @@ use backon::{BlockingRetryable, ExponentialBuilder};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use http::{Method, StatusCode};
-use object_store::ClientOptions;
-use object_store::aws::{AmazonS3Builder, AwsAuthorizer, AwsCredentialProvider};
-use object_store::client::{HttpClient, HttpConnector, ReqwestConnector};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use sealtrail_schemas::merkle::Hash;
+use sealtrail_service::Aws;
 use serde::Deserialize;
-use tokio::runtime::Runtime;
 
 use super::StoreError;
 
@@ -31,8 +27,6 @@ pub struct S3Address {
     pub endpoint: Option<String>,
     /// The region, if it is not us-east-1.
     pub region: Option<String>,
-    /// An access key id and its secret, in place of the usual chain.
-    pub credentials: Option<(String, String)>,
 }
 
 #[derive(Default)]
@@ -55,10 +49,8 @@ pub(super) struct Refusal {
 }
 
 impl Refusal {
-    fn unanswered(error: &dyn std::error::Error) -> Self {
-        let root =
-            std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
-        Self { status: None, cause: root.to_string() }
+    fn unanswered(cause: impl ToString) -> Self {
+        Self { status: None, cause: cause.to_string() }
     }
 
     /// The error for a failure to do `what`.
@@ -86,46 +78,16 @@ struct ErrorBody {
 }
 
 pub(super) struct Client {
-    runtime: Option<Runtime>,
-    http: HttpClient,
-    credentials: AwsCredentialProvider,
+    pub aws: Aws,
     bucket_url: String,
-    pub region: String,
 }
 
 impl Client {
     pub fn new(bucket: &str, address: &S3Address) -> Result<Self, String> {
-        let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket);
-        if let Some((id, secret)) = &address.credentials {
-            builder = builder.with_access_key_id(id).with_secret_access_key(secret);
-        }
-        let region = address.region.clone().unwrap_or_else(|| "us-east-1".into());
-        let endpoint = address
-            .endpoint
-            .clone()
-            .unwrap_or_else(|| format!("https://s3.{region}.amazonaws.com"));
-        let bucket_url =
-            format!("{}/{}", endpoint.trim_end_matches('/'), utf8_percent_encode(bucket, RESERVED));
-        if !bucket_url
-            .parse::<http::Uri>()
-            .is_ok_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
-        {
-            return Err(
-                "the S3 endpoint is not a URL; write it like https://s3.example.org:9000".into()
-            );
-        }
-        let options = ClientOptions::new().with_allow_http(endpoint.starts_with("http:"));
-        let http = ReqwestConnector::default().connect(&options.with_timeout_disabled());
-        let credentials =
-            builder.with_region(&region).build().map(|store| store.credentials().clone());
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+        let aws = Aws::new("s3", address.region.as_deref(), address.endpoint.as_deref())?;
         Ok(Self {
-            runtime: Some(runtime.map_err(|error| error.to_string())?),
-            http: http.map_err(|error| error.to_string())?,
-            credentials: credentials.map_err(|error| error.to_string())?,
-            bucket_url,
-            region,
+            bucket_url: format!("{}/{}", aws.endpoint, utf8_percent_encode(bucket, RESERVED)),
+            aws,
         })
     }
 
@@ -139,11 +101,6 @@ impl Client {
     }
 
     pub fn send_once(&self, request: &Request<'_>) -> Result<Bytes, Refusal> {
-        let runtime = self.runtime.as_ref().expect("the runtime is only taken on drop");
-        runtime.block_on(self.exchange(request))
-    }
-
-    async fn exchange(&self, request: &Request<'_>) -> Result<Bytes, Refusal> {
         let query = request
             .query
             .iter()
@@ -169,44 +126,14 @@ impl Client {
             builder = builder.header("x-amz-checksum-sha256", BASE64_STANDARD.encode(digest.0));
             builder = builder.header("x-amz-sdk-checksum-algorithm", "SHA256");
         }
-        let mut signed = builder
-            .body(request.body.clone().into())
-            .map_err(|error| Refusal::unanswered(&error))?;
-        let credential =
-            self.credentials.get_credential().await.map_err(|error| Refusal::unanswered(&error))?;
-        AwsAuthorizer::new(&credential, "s3", &self.region)
-            .try_authorize(&mut signed, Some(&digest.0))
-            .map_err(|error| Refusal::unanswered(&error))?;
-
-        let response = within(request.body.len(), self.http.execute(signed)).await?;
-        let (status, length) = (response.status(), response.headers().get("content-length"));
-        let length = length.and_then(|length| length.to_str().ok()?.parse().ok()).unwrap_or(0);
-        let body = within(length, response.into_body().bytes()).await?;
-        if status.is_success() {
+        let built = builder.body(request.body.clone()).map_err(Refusal::unanswered)?;
+        let (head, body) = self.aws.send(built, digest).map_err(Refusal::unanswered)?.into_parts();
+        if head.status.is_success() {
             return Ok(body);
         }
         let cause = quick_xml::de::from_reader(&body[..])
             .map(|error: ErrorBody| error.code)
             .unwrap_or_default();
-        Err(Refusal { status: Some(status), cause })
-    }
-}
-
-/// Gives a transfer twenty seconds, and one more for each MiB.
-async fn within<T, E: std::error::Error>(
-    bytes: usize,
-    transfer: impl Future<Output = Result<T, E>>,
-) -> Result<T, Refusal> {
-    let outcome =
-        tokio::time::timeout(Duration::from_secs(20 + (bytes as u64 >> 20)), transfer).await;
-    let outcome =
-        outcome.map_err(|_| Refusal { status: None, cause: "S3 did not answer in time".into() })?;
-    outcome.map_err(|error| Refusal::unanswered(&error))
-}
-
-impl Drop for Client {
-    /// A plain drop would panic inside another runtime.
-    fn drop(&mut self) {
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+        Err(Refusal { status: Some(head.status), cause })
     }
 }

@@ -216,7 +216,11 @@ impl Service<'_> {
         }
         let messages = outputs.iter().flat_map(|&((trail, number), ref output)| {
             let topic = self.trails[trail].topics[1].as_str();
-            output.messages().map(move |message| (topic, number, message))
+            let alarm_topics = &self.trails[trail].alarm_topics;
+            let alarms = output.alarms.iter().map(|(is_hit, text)| {
+                (alarm_topics[usize::from(*is_hit)].as_str(), 0, text.as_bytes())
+            });
+            output.messages().map(move |message| (topic, number, message)).chain(alarms)
         });
         self.transactor.commit(messages, &offsets, member)?;
         for ((trail, _), output) in &outputs {
@@ -230,12 +234,15 @@ impl Service<'_> {
             return Ok(());
         }
         let keyring = self.keyring.refresh()?;
+        let now = Timestamp::now();
         let positions = member.consumer().position()?;
         let beat = self.last_heartbeat.elapsed() >= HEARTBEAT;
         for trail in &mut self.trails {
             trail.confirm_topics(&self.restorer)?;
             trail.use_keyring(&keyring)?;
             trail.follow(&self.restorer, &positions, beat)?;
+            trail.draw_keys(now.as_microsecond())?;
+            trail.erase_due(now.as_microsecond())?;
             let read =
                 trail.partitions.iter().map(|(&number, partition)| (number, partition.next()));
             let lag = member.lag(&trail.topics[0], read);
@@ -262,6 +269,7 @@ impl Service<'_> {
         trail.use_keyring(&self.keyring.refresh()?)?;
         trail.confirm_topics(&self.restorer)?;
         trail.trouble.clone().map_or(Ok(()), Err)?;
+        trail.check_keys(Timestamp::now().as_microsecond())?;
         let partition = self.restorer.restore(trail, number)?;
         member.seek(&trail.topics[0], number, partition.next())?;
         tracing::info!(

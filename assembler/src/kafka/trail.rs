@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rdkafka::{Offset, TopicPartitionList};
 use sealtrail_keys::{Keyring, MacKeys, Vault};
-use sealtrail_schemas::names::{canonical_topic, raw_topic};
+use sealtrail_schemas::alarm::AlarmRule;
+use sealtrail_schemas::names::{alarms_topic, canonical_topic, hits_topic, raw_topic};
 use sealtrail_schemas::profile::Profile;
 use sealtrail_schemas::summary::Counts;
 use sealtrail_service::{KafkaFault, TopicFacts, metrics};
@@ -24,19 +26,24 @@ pub struct Trail {
     pub window: u32,
     /// Where its subject keys are, if it is erasable.
     pub vault: Option<Arc<dyn Vault>>,
+    /// How long an erasure that an event asks for waits for earlier events in other partitions.
+    pub erase_delay: Duration,
+    /// Its alarm rules.
+    pub alarms: Vec<AlarmRule>,
 }
 
 pub(super) struct TrailState<'a> {
     pub trail: &'a Trail,
     /// The raw topic, then the canonical one.
     pub topics: [String; 2],
+    /// The alarms topic, then the hits topic.
+    pub alarm_topics: [String; 2],
     pub facts: Vec<TopicFacts>,
     /// Why its topics cannot be used. The other trails go on meanwhile.
     pub trouble: Option<KafkaFault>,
     pub macs: MacKeys,
     pub partitions: BTreeMap<u32, Partition>,
     keyring: Arc<Keyring>,
-    /// Drawn when there is something to seal.
     keys: Option<TrailKeys>,
 }
 
@@ -50,6 +57,7 @@ impl<'a> TrailState<'a> {
             macs: MacKeys::new(&keyring, &trail.name)?,
             partitions: BTreeMap::new(),
             keys: None,
+            alarm_topics: [alarms_topic(&trail.name), hits_topic(&trail.name)],
             trail,
             topics,
             keyring,
@@ -77,6 +85,38 @@ impl<'a> TrailState<'a> {
         Ok(same)
     }
 
+    pub fn draw_keys(&mut self, now: i64) -> Result<(), Stall> {
+        self.keys.take_if(|keys| keys.is_worn(now));
+        if self.keys.is_none() {
+            self.keys = Some(TrailKeys::draw(
+                &self.keyring,
+                self.trail.vault.as_ref(),
+                &self.trail.name,
+                now,
+            )?);
+        }
+        Ok(())
+    }
+
+    /// Fails unless the master key and the subject keys are within reach.
+    pub fn check_keys(&mut self, now: i64) -> Result<(), Stall> {
+        self.draw_keys(now)?;
+        Ok(self
+            .keys
+            .iter_mut()
+            .try_for_each(|keys| keys.prepare(&self.trail.profile, std::iter::empty()))?)
+    }
+
+    /// The owner of a trail's first partition carries out its erasures.
+    pub fn erase_due(&mut self, now: i64) -> Result<(), Stall> {
+        if self.trail.vault.is_some() && self.partitions.contains_key(&0) {
+            self.keys.iter().try_for_each(|keys| {
+                keys.erase_due(now - self.trail.erase_delay.as_micros() as i64)
+            })?;
+        }
+        Ok(())
+    }
+
     /// Assembles messages until there is `room` bytes of output, and says how many that were.
     pub fn assemble<'m>(
         &mut self,
@@ -87,16 +127,9 @@ impl<'a> TrailState<'a> {
         inputs: impl Iterator<Item = Input<'m>> + Clone,
         room: usize,
     ) -> Result<usize, Stall> {
-        let keys = match &mut self.keys {
-            Some(keys) if !keys.is_worn(now) => keys,
-            keys => keys.insert(TrailKeys::draw(
-                &self.keyring,
-                self.trail.vault.as_ref(),
-                &self.trail.name,
-                now,
-            )?),
-        };
-        let Some(partition) = self.partitions.get_mut(&number) else {
+        self.draw_keys(now)?;
+        let (Some(keys), Some(partition)) = (&mut self.keys, self.partitions.get_mut(&number))
+        else {
             return Ok(inputs.count());
         };
         keys.prepare(&self.trail.profile, inputs.clone().map(|input| input.message))?;
@@ -123,7 +156,13 @@ impl<'a> TrailState<'a> {
                 oldest = Some(known);
                 partition.start_within(known.min(offset));
             }
-            partition.assemble(assembler, &self.trail.profile, keys, &self.macs, input)?;
+            partition.assemble(
+                assembler,
+                &self.trail.profile,
+                keys,
+                &self.macs,
+                Input { alarms: &self.trail.alarms, ..input },
+            )?;
         }
         Ok(taken)
     }

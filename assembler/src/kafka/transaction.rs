@@ -44,8 +44,7 @@ impl<'a> Transactor<'a> {
         match result {
             Ok(()) => self.producer = Some(producer),
             Err(error) => {
-                let cause =
-                    producer.context().complaint().map(|(_, reason)| format!(" ({reason})"));
+                let cause = producer.context().undelivered().map(|reason| format!(" ({reason})"));
                 drop(producer);
                 self.producer = self.connect().ok();
                 return Err(KafkaFault(format!(

@@ -81,10 +81,13 @@ impl App {
         let Wish { route, action, trails, filter, reason } = *wish;
         let allowed =
             !trails.is_empty() && trails.iter().all(|trail| caller.rights.allow(action, trail));
-        let access =
-            Access { who: &caller.name, via: route, action, allowed, trails, filter, reason };
-        access.record(&*self.sources.log).map_err(Problem::unavailable)?;
+        let record = |filter: &Filter| {
+            let access =
+                Access { who: &caller.name, via: route, action, allowed, trails, filter, reason };
+            access.record(&*self.sources.log).map_err(Problem::unavailable)
+        };
         if !allowed {
+            record(&Filter::default())?;
             return Err(Problem::forbidden());
         }
         let Sources { keyring, vault, profiles, .. } = &self.sources;
@@ -92,7 +95,9 @@ impl App {
         let searches = trails.iter().map(|trail| {
             filter.search(trail, profiles.get(trail).map(|profile| &**profile), &keys)
         });
-        Ok(Look { app: self, searches: searches.collect::<Result<_, _>>()?, keys })
+        let searches: Vec<_> = searches.collect::<Result<_, _>>()?;
+        record(&keys.recordable(filter, &searches)?)?;
+        Ok(Look { app: self, searches, keys })
     }
 
     /// Runs work that blocks, when it is its turn.

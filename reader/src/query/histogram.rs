@@ -40,7 +40,9 @@ impl Bars {
     }
 
     fn add(&mut self, times: impl IntoIterator<Item = i64>) {
-        times.into_iter().for_each(|time| *self.counts.entry(time.div_euclid(self.width)).or_default() += 1);
+        times
+            .into_iter()
+            .for_each(|time| *self.counts.entry(time.div_euclid(self.width)).or_default() += 1);
         while self.ends().0.abs_diff(self.ends().1) >= MOST_BARS {
             let factor = FACTORS.get(self.widened).copied().unwrap_or(10);
             (self.width, self.widened) = (self.width * factor, self.widened + 1);
@@ -52,7 +54,8 @@ impl Bars {
 
     fn finish(self) -> Histogram {
         let (first, last) = self.ends();
-        let counts = (first..=last).map(|bar| self.counts.get(&bar).copied().unwrap_or(0)).collect();
+        let counts =
+            (first..=last).map(|bar| self.counts.get(&bar).copied().unwrap_or(0)).collect();
         Histogram { start: first.saturating_mul(self.width), width: self.width, counts }
     }
 }
@@ -66,13 +69,20 @@ impl Archive {
     ) -> Result<Histogram, ArchiveError> {
         let mut groups = Vec::new();
         for search in searches {
-            groups.extend(plan::plan(self, Arc::new(search), &mut Stats::default(), &mut Vec::new())?);
+            groups.extend(plan::plan(
+                self,
+                Arc::new(search),
+                &mut Stats::default(),
+                &mut Vec::new(),
+            )?);
         }
         let mut bars = Bars { width: 1_000_000, widened: 0, counts: BTreeMap::new() };
-        let unarchived = unarchived.iter().filter(|row| !groups.iter().any(|group| group.covers(row)));
+        let unarchived =
+            unarchived.iter().filter(|row| !groups.iter().any(|group| group.covers(row)));
         bars.add(unarchived.map(|row| row.place.time));
         for stride in groups.chunks(64) {
-            let times = parallel::map(stride, parallel::REQUESTS, |group| unless_damaged(group.times()))?;
+            let times =
+                parallel::map(stride, parallel::REQUESTS, |group| unless_damaged(group.times()))?;
             times.into_iter().flatten().for_each(|times| bars.add(times));
         }
         Ok(bars.finish())

@@ -124,6 +124,17 @@ pub struct Rows {
 }
 
 impl Archive {
+    /// The segments that have a match. One that cannot be read is an error, as it may have one.
+    pub fn segments_with(&self, search: Search) -> Result<Vec<SegmentKey>, ArchiveError> {
+        let mut damaged = Vec::new();
+        let groups = plan::plan(self, Arc::new(search), &mut Stats::default(), &mut damaged)?;
+        damaged.pop().map_or(Ok(()), Err)?;
+        let matching = |group: &Group| {
+            Ok::<_, ArchiveError>((!group.times()?.is_empty()).then(|| group.key()))
+        };
+        Ok(parallel::map(&groups, parallel::REQUESTS, matching)?.into_iter().flatten().collect())
+    }
+
     /// Starts a search of one or more trails, as one timeline.
     pub fn search(&self, searches: Vec<Search>, order: Order) -> Result<Rows, ArchiveError> {
         let (mut waiting, mut stats, mut damaged) = (Vec::new(), Stats::default(), Vec::new());

@@ -27,6 +27,10 @@ impl Group {
         if order == Order::OldestFirst { earliest } else { latest }
     }
 
+    pub fn key(&self) -> SegmentKey {
+        self.segment.seal.summary.key
+    }
+
     /// Its matching rows.
     pub fn read(&self) -> Result<Vec<Row>, ArchiveError> {
         self.read_rows().map_err(|error| error.at(&self.segment.object.path))

@@ -3,7 +3,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 use sealtrail_schemas::names::{Chain, SegmentKey};
-use sealtrail_schemas::summary::{Seal, Summary};
+use sealtrail_schemas::summary::{Link, Seal, Summary};
 use sealtrail_schemas::time;
 
 use super::Report;
@@ -18,12 +18,14 @@ pub(super) struct Walk<'a> {
     /// The sequence number that should come next.
     expected: u64,
     last_good: Option<Seal>,
+    /// The last segment that a signed statement says has expired.
+    expired: Option<Link>,
 }
 
 impl<'a> Walk<'a> {
-    pub fn new(trail: &'a str, chain: Chain, start: Option<Seal>) -> Self {
+    pub fn new(trail: &'a str, chain: Chain, start: Option<Seal>, expired: Option<Link>) -> Self {
         let expected = start.as_ref().map_or(0, |start| start.summary.key.sequence + 1);
-        Self { trail, chain, expected, last_good: start }
+        Self { trail, chain, expected, last_good: start, expired }
     }
 
     /// Takes the next key, with its summary unless that is not authentic.
@@ -35,7 +37,18 @@ impl<'a> Walk<'a> {
         };
         let path = key.path(self.trail);
         if key.sequence > self.expected {
-            self.report_missing(&seal.summary, report);
+            let last_gone = seal.summary.previous.filter(|_| self.expected > 0);
+            match self
+                .expired
+                .zip(last_gone)
+                .filter(|(expired, gone)| expired == gone || expired.key > gone.key)
+            {
+                Some((_, gone)) => report.note(
+                    format!("{}/{}", self.trail, self.chain),
+                    format!("the segments up to {} have expired", gone.key),
+                ),
+                None => self.report_missing(&seal.summary, report),
+            }
         }
         match &self.last_good {
             Some(last) if last.summary.key.sequence == key.sequence => {
@@ -61,7 +74,10 @@ impl<'a> Walk<'a> {
         let before = self.last_good.as_ref().map(|last| &last.summary);
         let first = before.map_or(SegmentKey::first(self.chain), |before| before.next);
         let last = after.previous.map_or(first, |link| link.key);
-        let count = after.key.sequence - self.expected;
+        let lawful =
+            self.expired.map_or(0, |expired| expired.key.sequence + 1).min(after.key.sequence - 1);
+        let count =
+            after.key.sequence - if self.expected > 0 { self.expected.max(lawful) } else { 0 };
         let (first, extent) = match count {
             1 => (last, "it is missing".to_owned()),
             _ => (first, format!("{count} segments are missing, up to {last}")),
@@ -78,6 +94,12 @@ impl<'a> Walk<'a> {
     /// Checks that a partition's chain reaches the present, and gives its last good segment.
     pub fn finish(self, as_of: Timestamp, report: &mut Report) -> Option<Seal> {
         let next = self.last_good.as_ref()?.summary.next;
+        if self.expired.is_some_and(|expired| expired.key.sequence >= next.sequence) {
+            report.problem(
+                format!("{}/{}", self.trail, self.chain),
+                "the segments that followed its expired ones are missing",
+            );
+        }
         let today = time::day(as_of.checked_sub(GRACE).unwrap_or(as_of));
         if matches!(self.chain, Chain::Partition(_)) && next.date < today {
             let text = "it is missing, and a running archiver would have written it by now: the chain's tail \

@@ -8,10 +8,11 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 use sealtrail_archiver::ArchiveError;
+use sealtrail_archiver::history::History;
 use sealtrail_archiver::store::{Object, StoreError};
 use sealtrail_schemas::merkle::Hash;
 use sealtrail_schemas::names::{Chain, SegmentKey};
-use sealtrail_schemas::summary::{Counts, Seal};
+use sealtrail_schemas::summary::{Counts, Link, Seal};
 use serde::{Deserialize, Serialize};
 
 use crate::{Archive, parallel};
@@ -164,10 +165,21 @@ impl Run<'_> {
                 format!("{} has no segments of this trail", self.archive.store.location()),
             );
         }
+        let history = match History::read(&*self.archive.store, &self.archive.trust, trail) {
+            Err(ArchiveError::Store(error)) => return Err(error),
+            // Damage to the system chain is reported where that chain is checked.
+            history => history.unwrap_or_default(),
+        };
         let mut partitions = 0;
         for (&chain, listed) in &mut chains {
             listed.sort_by_key(|(key, _)| *key);
-            let head = self.chain(trail, chain, listed, saved.get(&chain))?;
+            let head = self.chain(
+                trail,
+                chain,
+                listed,
+                saved.get(&chain),
+                history.expired_through(chain),
+            )?;
             partitions = partitions.max(head.map_or(0, |head| head.summary.partitions));
         }
         for chain in
@@ -188,16 +200,22 @@ impl Run<'_> {
         chain: Chain,
         listed: &[Listed],
         saved: Option<&Head>,
+        expired: Option<Link>,
     ) -> Result<Option<Seal>, StoreError> {
         let problems_before = self.report.problems.len();
-        let start = saved.map(|saved| self.saved_head(trail, listed, saved)).transpose()?.flatten();
+        let last_expired = expired.map_or(0, |expired| expired.key.sequence);
+        let saved = saved.filter(|saved| !(1..=last_expired).contains(&saved.key.sequence));
+        let start = saved
+            .map(|saved| self.saved_head(trail, listed, saved, last_expired))
+            .transpose()?
+            .flatten();
         let listed = match &start {
             Some(start) => &listed[listed.partition_point(|(key, _)| *key <= start.summary.key)..],
             None => listed,
         };
         self.found += listed.iter().map(|(_, object)| object.size).sum::<u64>();
 
-        let mut walk = chain::Walk::new(trail, chain, start);
+        let mut walk = chain::Walk::new(trail, chain, start, expired);
         for stride in listed.chunks(STRIDE) {
             let checked = parallel::map(stride, parallel::cores(), |(_, object)| {
                 let checked = segment::check(self.archive, object);
@@ -237,6 +255,7 @@ impl Run<'_> {
         trail: &str,
         listed: &[Listed],
         saved: &Head,
+        last_expired: u64,
     ) -> Result<Option<Seal>, StoreError> {
         let path = saved.key.path(trail);
         let Some(place) = listed.iter().position(|(key, _)| *key == saved.key) else {
@@ -254,7 +273,8 @@ impl Run<'_> {
         // Earlier segments are not read again, but the listing shows for free if any has gone.
         let complete = listed[0].0.sequence == 0
             && listed[..=place].array_windows().all(|[(one, _), (next, _)]| {
-                one.sequence + 1 == next.sequence && one.date <= next.date
+                (one.sequence + 1..=one.sequence.max(last_expired) + 1).contains(&next.sequence)
+                    && one.date <= next.date
             });
         match sealtrail_archiver::chain::read_seal(&*self.archive.store, &listed[place].1, &self.archive.trust) {
             Ok(seal) if seal.hash == saved.hash => return Ok(complete.then_some(seal)),

@@ -121,7 +121,7 @@ impl<'a> Rows<'a> {
         self.by_kind[record.kind as usize] += 1;
         self.last_recorded = self.last_recorded.max(record.recorded_at);
         match (self.summary.key.chain, record.kind, record.event_type) {
-            (Chain::Partition(_), Kind::System, Some("gap"))
+            (Chain::Partition(_), Kind::System, Some("gap" | "erasure"))
             | (Chain::Import | Chain::System, ..) => {}
             (Chain::Partition(_), Kind::System, kind) => {
                 self.incidents.push(format!(

@@ -3,6 +3,7 @@
 mod cluster;
 mod kafka;
 mod process;
+mod proxy;
 mod site;
 mod web;
 
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 
 pub use cluster::*;
 pub use process::*;
+pub use proxy::*;
 use serde_json::{Value, json};
 pub use site::*;
 pub use web::*;
@@ -64,7 +66,7 @@ pub fn counts(result: &Value) -> [u64; 4] {
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let started = Instant::now();
     while !holds() {
-        assert!(started.elapsed() < Duration::from_secs(240), "gave up waiting until {what}");
+        assert!(started.elapsed() < Duration::from_secs(150), "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(100));
     }
 }

@@ -1,0 +1,156 @@
+//! Takes rejected events through the trail's profile again.
+//!
+//! They go straight into the import chain, each with `replayOf`. That write fails if the chain has
+//! changed since it was searched, so no event is replayed twice, even by two runs at once.
+
+use std::collections::HashSet;
+
+use sealtrail_archiver::ArchiveError;
+use sealtrail_archiver::segment::Leaf;
+use sealtrail_assembler::{Outcome, check};
+use sealtrail_import::{Appender, Message};
+use sealtrail_keys::{Digest, Digester};
+use sealtrail_reader::Revealer;
+use sealtrail_reader::query::{Filter, Order, Row, Search};
+use sealtrail_schemas::json::Parser;
+use sealtrail_schemas::profile::{Column, Reading};
+use sealtrail_schemas::raw::Raw;
+use sealtrail_schemas::record::Kind;
+use serde::Serialize;
+
+use crate::{Custodian, Result};
+
+const BATCH_ROWS: usize = 2000;
+const BATCH_BYTES: usize = 32 << 20;
+
+/// What became of the rejected rows.
+#[derive(Debug, Clone, Copy, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Replayed {
+    /// Archived as events by this run.
+    pub replayed: u64,
+    /// Archived as events before: by a replay, by an import, or because the sender tried again.
+    pub already_archived: u64,
+    /// Left out by the profile's or the trail's selection.
+    pub filtered: u64,
+    /// Rejected again, or erased. No new row is made for these.
+    pub still_rejected: u64,
+}
+
+/// A rejected message that the profile now accepts.
+struct Candidate {
+    rejected_id: String,
+    message: Vec<u8>,
+    /// Its own id and its digest, if it has an id.
+    identity: Option<(String, Digest)>,
+}
+
+impl Custodian<'_> {
+    /// Replays, or with `dry_run` only counts.
+    pub fn replay(&self, dry_run: bool) -> Result<Replayed> {
+        let mut appender = if dry_run { None } else { Some(Appender::open(self.target)?) };
+        let (mut result, mut batch, mut bytes) = (Replayed::default(), Vec::new(), 0);
+        let (mut revealer, digester) =
+            (Revealer::new(self.keys), Digester::new(self.target.keyring, self.trail())?);
+        let mut rows =
+            self.rows(&Filter { kinds: vec![Kind::Rejected], ..Filter::default() })?.peekable();
+        while let Some(row) = rows.next().transpose()? {
+            bytes += row.body.len();
+            batch.extend(self.candidate(&row, &mut revealer, &digester, &mut result)?);
+            if batch.len() < BATCH_ROWS && bytes < BATCH_BYTES && rows.peek().is_some() {
+                continue;
+            }
+            let (found, new) = (batch.len(), self.not_yet_archived(std::mem::take(&mut batch))?);
+            (result.replayed, result.already_archived, bytes) = (
+                result.replayed + new.len() as u64,
+                result.already_archived + (found - new.len()) as u64,
+                0,
+            );
+            if let Some(appender) = appender.as_mut().filter(|_| !new.is_empty()) {
+                self.record("replay", None, &[serde_json::json!({ "events": new.len(), "profile": self.target.profile.reference() })])?;
+                appender.append(&new)?;
+            }
+        }
+        Ok(result)
+    }
+
+    fn candidate(
+        &self,
+        row: &Row,
+        revealer: &mut Revealer<'_>,
+        digester: &Digester,
+        result: &mut Replayed,
+    ) -> Result<Option<Candidate>> {
+        let record = row.record().map_err(|error| ArchiveError::damaged(self.trail(), error))?;
+        let message = revealer
+            .open(self.trail(), &record)?
+            .and_then(|mut opened| opened.pop())
+            .map(|(_, message)| message)
+            .unwrap_or_default();
+        let mut reading = Reading::default();
+        match check(self.target.profile, &message, &mut reading) {
+            // The start of an oversized message is not the message, even if it parses.
+            Outcome::Archived if !record.action_data.contains("\"sha256\"") => {
+                let (raw, mut parser) =
+                    (Raw::decode(&message).unwrap_or_default(), Parser::default());
+                let digest = parser
+                    .parse(raw.fields)
+                    .ok()
+                    .map(|event| digester.digest(event.raw().as_bytes()));
+                let identity = reading.column(Column::Id).or(raw.id).map(str::to_owned).zip(digest);
+                return Ok(Some(Candidate {
+                    rejected_id: record.id.to_owned(),
+                    message,
+                    identity,
+                }));
+            }
+            Outcome::Filtered => result.filtered += 1,
+            _ => result.still_rejected += 1,
+        }
+        Ok(None)
+    }
+
+    fn not_yet_archived(&self, candidates: Vec<Candidate>) -> Result<Vec<Message>> {
+        let (mut replayed, mut known) = (HashSet::new(), HashSet::new());
+        let rejected_ids =
+            candidates.iter().map(|candidate| candidate.rejected_id.clone()).collect();
+        let own_ids: Vec<_> =
+            candidates.iter().filter_map(|candidate| Some(candidate.identity.clone()?.0)).collect();
+        for test in [(Leaf::ReplayOf, rejected_ids), (Leaf::Id, own_ids)]
+            .into_iter()
+            .filter(|(_, wanted): &(_, Vec<_>)| !wanted.is_empty())
+        {
+            let search = Search {
+                trail: self.trail().into(),
+                times: i64::MIN..=i64::MAX,
+                tests: vec![test],
+            };
+            let mut rows = self.archive.search(vec![search], Order::OldestFirst)?;
+            for row in &mut rows {
+                let row = row?;
+                let Some(record) = row.record().ok().filter(|record| record.kind == Kind::Event)
+                else {
+                    continue;
+                };
+                replayed.extend(record.replay_of.map(str::to_owned));
+                known.extend(
+                    record
+                        .digest
+                        .and_then(|digest| Digest::try_from(digest).ok())
+                        .map(|digest| (record.id.to_owned(), digest)),
+                );
+            }
+            // What cannot be read may be the very replay that is looked for.
+            rows.damaged.pop().map_or(Ok(()), Err)?;
+        }
+        let is_new = |candidate: &Candidate| {
+            !replayed.contains(&candidate.rejected_id)
+                && candidate.identity.clone().is_none_or(|identity| known.insert(identity))
+        };
+        Ok(candidates
+            .into_iter()
+            .filter(is_new)
+            .map(|candidate| (candidate.message, Some(candidate.rejected_id)))
+            .collect())
+    }
+}

@@ -1,0 +1,82 @@
+//! Adding keys to a keyring, and handing each role its share.
+
+use std::path::Path;
+
+use sealtrail_schemas::note::Signer;
+
+use crate::keyring::{Public, write_public, write_secret};
+use crate::secret::Secret;
+use crate::{KeyError, KeyKind, Keyring};
+
+/// Someone who needs some of the keys.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// Seals, and authenticates what it writes. It cannot sign.
+    Assembler,
+    /// Checks MACs and signs. It cannot decrypt.
+    Archiver,
+    /// Searches and reveals, and checks the MACs of what is not archived yet. It cannot sign.
+    Reader,
+    /// Verifies, and holds no secret.
+    Auditor,
+}
+
+impl Keyring {
+    /// Adds the next key of a kind to the folder, and gives its number. Older keys stay.
+    pub fn rotate(&self, kind: KeyKind) -> Result<u16, KeyError> {
+        let next = |last: u16| {
+            last.checked_add(1).ok_or_else(|| self.missing("number left for a new key".into()))
+        };
+        if kind != KeyKind::Signing {
+            let number = next(self.newest(kind)?.0)?;
+            return write_secret(self.dir(), kind, number, &Secret::random()?).map(|()| number);
+        }
+        // A signing key comes into use with its public file. An earlier try may have left the private one.
+        let (old, number) =
+            (self.signer()?, next(self.publics.keys().copied().max().unwrap_or(0))?);
+        write_secret(self.dir(), kind, number, &Secret::random()?)?;
+        let key =
+            Signer::new(&Self::load(self.dir())?.numbered(kind, number)?.0, Vec::new()).public();
+        write_public(self.dir(), number, &Public { key, voucher: Some(old.vouch(key).signature) })?;
+        Ok(number)
+    }
+
+    /// The names of its files.
+    pub fn files(&self) -> Vec<String> {
+        let secrets = KeyKind::ALL
+            .into_iter()
+            .flat_map(|kind| self.all(kind).map(move |(number, _)| kind.file(number)));
+        secrets.chain(self.publics.keys().map(|number| format!("signing-{number}.pub"))).collect()
+    }
+
+    /// Writes what a role needs to a folder that is new, or that holds an earlier export for it.
+    pub fn export(&self, role: Role, dir: &Path) -> Result<(), KeyError> {
+        let wanted = |kind| match role {
+            Role::Assembler | Role::Reader => kind != KeyKind::Signing,
+            Role::Archiver => matches!(kind, KeyKind::Signing | KeyKind::Mac),
+            Role::Auditor => false,
+        };
+        let there = Self::load(dir)?;
+        let is_ours = |kind| {
+            there.all(kind).all(|(number, key)| {
+                wanted(kind) && self.numbered(kind, number).is_ok_and(|ours| ours == key)
+            })
+        };
+        if !KeyKind::ALL.into_iter().all(is_ours)
+            || there.publics.iter().any(|(number, public)| self.publics.get(number) != Some(public))
+        {
+            return Err(KeyError::Io {
+                path: dir.to_owned(),
+                error: std::io::Error::other("it holds other keys"),
+            });
+        }
+        for kind in KeyKind::ALL.into_iter().filter(|&kind| wanted(kind)) {
+            // Only a reader has to open old data keys, and nobody signs with an old key.
+            let newest_only =
+                kind == KeyKind::Signing || (kind == KeyKind::Master && role == Role::Assembler);
+            let mut keys = self.all(kind).rev().take(if newest_only { 1 } else { usize::MAX });
+            keys.try_for_each(|(number, key)| write_secret(dir, kind, number, key))?;
+        }
+        self.publics.iter().try_for_each(|(&number, public)| write_public(dir, number, public))
+    }
+}

@@ -1,0 +1,103 @@
+//! Signed, blocking requests to an AWS service. object_store finds the credentials, signs, and
+//! carries the bytes.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Request, Response};
+use object_store::ClientOptions;
+use object_store::aws::{AmazonS3Builder, AwsAuthorizer, AwsCredentialProvider};
+use object_store::client::{HttpClient, HttpConnector, ReqwestConnector};
+use sealtrail_schemas::merkle::Hash;
+use tokio::runtime::Runtime;
+
+/// A client of one service in one region.
+pub struct Aws {
+    service: &'static str,
+    /// Its region.
+    pub region: String,
+    /// Its URL, with no final slash.
+    pub endpoint: String,
+    runtime: Option<Runtime>,
+    http: HttpClient,
+    credentials: AwsCredentialProvider,
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error).to_string()
+}
+
+impl Aws {
+    /// Sets up a client with the credentials of the `AWS_*` chain. It sends nothing yet.
+    pub fn new(
+        service: &'static str,
+        region: Option<&str>,
+        endpoint: Option<&str>,
+    ) -> Result<Self, String> {
+        let region = region.unwrap_or("us-east-1").to_owned();
+        let endpoint = endpoint.map_or_else(
+            || format!("https://{service}.{region}.amazonaws.com"),
+            |url| url.trim_end_matches('/').to_owned(),
+        );
+        if !reqwest::Url::parse(&endpoint).is_ok_and(|url| matches!(url.scheme(), "http" | "https"))
+        {
+            return Err(
+                "the endpoint is not a URL; write it like https://s3.example.org:9000".into()
+            );
+        }
+        let options = ClientOptions::new()
+            .with_allow_http(endpoint.starts_with("http:"))
+            .with_timeout_disabled();
+        let http =
+            ReqwestConnector::default().connect(&options).map_err(|error| error.to_string())?;
+        // object_store gives its credential chain only as part of a store.
+        let store =
+            AmazonS3Builder::from_env().with_bucket_name("unused").with_region(&region).build();
+        let credentials = store.map_err(|error| error.to_string())?.credentials().clone();
+        let runtime =
+            tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+        Ok(Self {
+            service,
+            region,
+            endpoint,
+            runtime: Some(runtime.map_err(|error| error.to_string())?),
+            http,
+            credentials,
+        })
+    }
+
+    /// Sends a request whose body has this SHA-256, once. An error is why no answer came.
+    pub fn send(&self, request: Request<Bytes>, digest: Hash) -> Result<Response<Bytes>, String> {
+        self.runtime.as_ref().ok_or("the client is closed")?.block_on(async {
+            let (sent, mut request) = (request.body().len(), request.map(Into::into));
+            let credential = within(0, self.credentials.get_credential()).await?;
+            let authorizer = AwsAuthorizer::new(&credential, self.service, &self.region);
+            authorizer
+                .try_authorize(&mut request, Some(&digest.0))
+                .map_err(|error| root_cause(&error))?;
+            let (head, body) = within(sent, self.http.execute(request)).await?.into_parts();
+            let coming = head
+                .headers
+                .get("content-length")
+                .and_then(|length| length.to_str().ok()?.parse().ok());
+            Ok(Response::from_parts(head, within(coming.unwrap_or(0), body.bytes()).await?))
+        })
+    }
+}
+
+/// Gives a transfer twenty seconds, and one more for each MiB.
+async fn within<T, E: std::error::Error>(
+    bytes: usize,
+    transfer: impl Future<Output = Result<T, E>>,
+) -> Result<T, String> {
+    let outcome =
+        tokio::time::timeout(Duration::from_secs(20 + (bytes as u64 >> 20)), transfer).await;
+    outcome.map_err(|_| "no answer came in time")?.map_err(|error| root_cause(&error))
+}
+
+impl Drop for Aws {
+    /// A plain drop would panic inside another runtime.
+    fn drop(&mut self) {
+        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}

@@ -1,0 +1,293 @@
+//! `sealtrail erase`, `hold`, `expire` and `replay`
+
+use std::io;
+use std::sync::Arc;
+
+use clap::ArgGroup;
+use jiff::Timestamp;
+use sealtrail_custody::{Custodian, Extension, Hold, Whom};
+use sealtrail_reader::output::Table;
+use sealtrail_schemas::time;
+
+use super::{end_moment, moment};
+use crate::access::operator;
+use crate::failure::{Failure, Outcome};
+use crate::settings::Settings;
+use crate::terminal::say;
+
+/// Runs `act` as the custodian of a trail.
+pub fn as_custodian<T>(
+    settings: &Settings,
+    trail: &str,
+    reason: &str,
+    act: impl FnOnce(&Custodian<'_>) -> Outcome<T>,
+) -> Outcome<T> {
+    let (archive, keys) = &settings.archive()?;
+    super::query::require_known(settings, archive, trail)?;
+    let trail = settings.trail_as_stored(trail, keys)?;
+    settings.with_target(&trail, |&target| {
+        act(&Custodian { target, archive, keys, who: &operator(), reason })
+    })
+}
+
+/// Shows what is about to happen, and stops there without `--yes`.
+fn confirm(plan: &str, yes: bool) -> Outcome {
+    // A closed pipe must not pass for success before anything is done.
+    let _ = say!("{plan}");
+    if yes {
+        Ok(())
+    } else {
+        Err(Failure::Usage("nothing was changed; add --yes to go ahead".into()))
+    }
+}
+
+fn some_reason(text: &str) -> Result<String, &'static str> {
+    Some(text.trim().to_owned()).filter(|text| !text.is_empty()).ok_or("say why")
+}
+
+#[derive(clap::Args)]
+#[command(group(ArgGroup::new("whom").required(true)))]
+pub struct EraseArgs {
+    /// An erasable trail
+    #[arg(long)]
+    trail: String,
+    /// The subject, or its token
+    #[arg(long, group = "whom")]
+    subject: Option<String>,
+    /// Erase the subject of this row instead, such as a rejected one
+    #[arg(long, group = "whom")]
+    id: Option<String>,
+    /// Why. It is stored in clear, so do not name the subject
+    #[arg(long, value_parser = some_reason)]
+    reason: String,
+    /// Go ahead. Without it, only show what would happen
+    #[arg(long)]
+    yes: bool,
+}
+
+pub fn erase(settings: &Settings, args: &EraseArgs) -> Outcome {
+    if args
+        .subject
+        .as_ref()
+        .is_some_and(|subject| subject.len() > 3 && args.reason.contains(subject))
+    {
+        return Err(Failure::Usage(
+            "--reason names the subject, and would keep it on record for good; leave it out".into(),
+        ));
+    }
+    let whom = args
+        .subject
+        .as_deref()
+        .map_or(Whom::Row(args.id.as_deref().unwrap_or_default()), Whom::Subject);
+    as_custodian(settings, &args.trail, &args.reason, |custodian| {
+        let erasure = custodian.plan_erasure(&whom)?;
+        let mut plan = format!(
+            "Destroy the key of {}: {} archived rows can then never be read again.",
+            erasure.tokens.join(" and "),
+            erasure.rows
+        );
+        if erasure.beyond_reach > 0 {
+            plan += &format!(
+                "\n{} rows are from before the trail was erasable, and stay readable.",
+                erasure.beyond_reach
+            );
+        }
+        confirm(&plan, args.yes)?;
+        custodian.erase(&erasure)?;
+        Ok(say!("Erased.")?)
+    })
+}
+
+#[derive(clap::Subcommand)]
+pub enum HoldArgs {
+    /// Keep a range of times, or a subject, from expiry and erasure
+    #[command(group(ArgGroup::new("what").required(true).multiple(true)))]
+    Place {
+        /// The trail
+        #[arg(long)]
+        trail: String,
+        /// From this date or time
+        #[arg(long, group = "what", value_parser = moment, value_name = "TIME")]
+        from: Option<i64>,
+        /// Up to the end of this date, or up to just before this time
+        #[arg(long, group = "what", value_parser = end_moment, value_name = "TIME")]
+        to: Option<i64>,
+        /// Only this subject's rows
+        #[arg(long, group = "what")]
+        subject: Option<String>,
+        /// Why. It is stored in clear
+        #[arg(long, value_parser = some_reason)]
+        reason: String,
+    },
+    /// End a hold
+    Release {
+        /// The trail
+        #[arg(long)]
+        trail: String,
+        /// The hold's name, as `hold list` shows it
+        name: String,
+        /// Why. It is stored in clear
+        #[arg(long, value_parser = some_reason)]
+        reason: String,
+        /// Go ahead. Without it, only show what would happen
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Show the holds that are in force
+    List {
+        /// The trail
+        #[arg(long)]
+        trail: String,
+    },
+}
+
+pub fn hold(settings: &Settings, args: &HoldArgs) -> Outcome {
+    match args {
+        HoldArgs::Place { trail, from, to, subject, reason } => {
+            as_custodian(settings, trail, reason, |custodian| {
+                let (hold, segments) = custodian.place_hold(*from, *to, subject.as_deref())?;
+                Ok(say!("Placed {}, which now covers {segments} segments.", hold.name)?)
+            })
+        }
+        HoldArgs::Release { trail, name, reason, yes } => {
+            as_custodian(settings, trail, reason, |custodian| {
+                let (hold, freed) = custodian.plan_release(name)?;
+                confirm(
+                    &format!(
+                        "Release {}: {} segments are then under no hold, and erasures that waited for it go ahead.",
+                        hold.name,
+                        freed.len()
+                    ),
+                    *yes,
+                )?;
+                custodian.release_hold(&hold, &freed)?;
+                Ok(say!("Released.")?)
+            })
+        }
+        HoldArgs::List { trail } => as_custodian(settings, trail, "", |custodian| {
+            let mut table = Table::new(
+                io::stdout(),
+                &["NAME", "FROM", "TO", "SUBJECT", "PLACED", "BY", "REASON"],
+            );
+            for placed in custodian.holds()? {
+                let Hold { name, from, to, subjects } = &placed.hold;
+                let [from, to] = [from, to].map(|bound| bound.map_or("-".into(), time::format));
+                table.row(&[
+                    name,
+                    &from,
+                    &to,
+                    subjects.last().map_or("-", String::as_str),
+                    &format!("{:.0}", placed.at),
+                    &placed.who,
+                    &placed.reason,
+                ])?;
+            }
+            Ok(table.finish()?)
+        }),
+    }
+}
+
+#[derive(clap::Args)]
+pub struct ExpireArgs {
+    /// The trail
+    #[arg(long)]
+    trail: String,
+    /// Remove nothing. Instead, give what is stored the trail's present, longer retention
+    #[arg(long)]
+    extend: bool,
+    /// With --extend: keep it all until this date instead
+    #[arg(long, requires = "extend", value_name = "DATE")]
+    until: Option<jiff::civil::Date>,
+    /// Why. It is stored in clear
+    #[arg(long, default_value = "the retention policy")]
+    reason: String,
+    /// Go ahead. Without it, only show what would happen
+    #[arg(long)]
+    yes: bool,
+}
+
+pub fn expire(settings: &Settings, args: &ExpireArgs) -> Outcome {
+    as_custodian(settings, &args.trail, &args.reason, |custodian| {
+        if args.extend {
+            return extend(custodian, args);
+        }
+        let plans = custodian.plan_expiry(Timestamp::now())?;
+        let lines = plans.iter().map(|plan| {
+            let rows = plan.statement.as_ref().map_or(0, |statement| statement.rows);
+            let next =
+                plan.stopped_by.as_ref().map(|reason| format!("; {reason}")).unwrap_or_default();
+            format!(
+                "{}: remove {} segments with {rows} rows{next}\n",
+                plan.chain,
+                plan.objects.len()
+            )
+        });
+        let (lines, count): (String, usize) =
+            (lines.collect(), plans.iter().map(|plan| plan.objects.len()).sum());
+        if count == 0 {
+            return Ok(say!("{lines}Nothing can be removed.")?);
+        }
+        confirm(lines.trim_end(), args.yes)?;
+        custodian.expire(&plans)?;
+        Ok(say!("Removed {count} segments.")?)
+    })
+}
+
+fn extend(custodian: &Custodian<'_>, args: &ExpireArgs) -> Outcome {
+    let until = args.until.map(|date| {
+        date.to_zoned_datetime(jiff::tz::TimeZone::UTC)
+            .map_err(|error| Failure::Usage(error.to_string()))
+    });
+    let extension = until
+        .transpose()?
+        .map_or(Extension::Retention(custodian.target.policy.retention.period), |until| {
+            Extension::Until(until.timestamp())
+        });
+    let longer = custodian.plan_extension(extension)?;
+    let Some(latest) = longer.iter().map(|(_, lock)| lock.until).max() else {
+        return Ok(say!("Every segment is kept at least that long already.")?);
+    };
+    confirm(
+        &format!(
+            "Keep {} segments for longer, the last until {latest}. This cannot be undone.",
+            longer.len()
+        ),
+        args.yes,
+    )?;
+    custodian.extend(extension, &longer)?;
+    Ok(say!("Extended.")?)
+}
+
+#[derive(clap::Args)]
+pub struct ReplayArgs {
+    #[command(flatten)]
+    trail: super::TrailChoice,
+    /// Why. It is stored in clear
+    #[arg(long, default_value = "the profile was corrected")]
+    reason: String,
+    /// Only count
+    #[arg(long)]
+    dry_run: bool,
+    /// Print the counts as one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn replay(settings: &Arc<Settings>, args: &ReplayArgs) -> Outcome {
+    let (trail, mut settings) = (args.trail.resolve(settings)?, Settings::clone(settings));
+    let name = trail.name.clone();
+    settings.trails.insert(name.clone(), trail);
+    let result = as_custodian(&settings, &name, &args.reason, |custodian| {
+        Ok(custodian.replay(args.dry_run)?)
+    })?;
+    if args.json {
+        return Ok(say!("{}", serde_json::json!(result))?);
+    }
+    let (
+        verb,
+        sealtrail_custody::Replayed { replayed, already_archived, filtered, still_rejected },
+    ) = (if args.dry_run { "would be replayed" } else { "replayed" }, result);
+    Ok(say!(
+        "{replayed} {verb}, {already_archived} archived already, {filtered} filtered, {still_rejected} still rejected"
+    )?)
+}

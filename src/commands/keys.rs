@@ -1,0 +1,112 @@
+//! `sealtrail keys`
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use sealtrail_keys::{KeyKind, Keyring, Role};
+use sealtrail_schemas::summary::LockMode;
+use serde_json::{Value, json};
+
+use super::custody::as_custodian;
+use crate::failure::Outcome;
+use crate::settings::Settings;
+use crate::terminal::{remark, say};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum KindChoice {
+    Master,
+    Signing,
+    Mac,
+    Pseudonym,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum RoleChoice {
+    Assembler,
+    Archiver,
+    Reader,
+    Auditor,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Args {
+    /// Show the keyring's files and its public key
+    List,
+    /// Add new keys. Running services take them up, and the old ones stay for what they sealed
+    Rotate {
+        /// Only this kind; may be repeated [default: all]
+        #[arg(long, value_delimiter = ',')]
+        kind: Vec<KindChoice>,
+        /// Why. It is stored in clear
+        #[arg(long, default_value = "routine")]
+        reason: String,
+    },
+    /// Write just the keys that one role needs to a folder
+    Export {
+        /// Who gets them
+        #[arg(long)]
+        role: RoleChoice,
+        /// A new folder, or that of an earlier export for this role
+        folder: PathBuf,
+        /// Why. It is stored in clear
+        #[arg(long, default_value = "deployment")]
+        reason: String,
+    },
+}
+
+pub fn run(settings: &Settings, args: &Args) -> Outcome {
+    let keyring = settings.keyring()?;
+    let trust = keyring.trust()?;
+    match args {
+        Args::List => Ok(say!("{}\npublic key {}", keyring.files().join("\n"), trust.0[0])?),
+        Args::Rotate { kind, reason } => {
+            let mut kinds: BTreeSet<_> =
+                kind.iter().map(|&kind| KeyKind::ALL[kind as usize]).collect();
+            kinds.extend(KeyKind::ALL.into_iter().filter(|_| kind.is_empty()));
+            if keyring.has_remote_master() && kinds.remove(&KeyKind::Master) {
+                remark("The master key is in KMS: rotate it there, or name another in keys.kms.");
+            }
+            // On record first, as a key cannot be taken back once a service has used it.
+            record(
+                settings,
+                "keys-rotated",
+                reason,
+                json!({ "kinds": kinds.iter().map(|kind| kind.name()).collect::<Vec<_>>() }),
+            )?;
+            let files: Vec<_> = kinds
+                .into_iter()
+                .map(|kind| Ok(kind.file(keyring.rotate(kind)?)))
+                .collect::<Outcome<_>>()?;
+            Ok(say!(
+                "Added {}. Back the keyring up, and export it again to each role that has its own copy.",
+                files.join(", ")
+            )?)
+        }
+        Args::Export { role, folder, reason } => {
+            record(
+                settings,
+                "keys-exported",
+                reason,
+                json!({ "role": format!("{role:?}").to_lowercase() }),
+            )?;
+            keyring.export(
+                [Role::Assembler, Role::Archiver, Role::Reader, Role::Auditor][*role as usize],
+                folder,
+            )?;
+            Ok(say!("{}: {}", folder.display(), Keyring::load(folder)?.files().join(", "))?)
+        }
+    }
+}
+
+/// Keys serve every trail, so each gets the row. A locked one needs its retention from the settings.
+fn record(settings: &Settings, kind: &'static str, reason: &str, details: Value) -> Outcome {
+    let mut trails: BTreeSet<_> = settings.trails.keys().cloned().collect();
+    if settings.lock()? == LockMode::None {
+        trails.extend(settings.archive()?.0.trails()?);
+    }
+    trails.iter().try_for_each(|trail| {
+        as_custodian(settings, trail, reason, |custodian| {
+            Ok(custodian.record(kind, None, &[&details])?)
+        })
+    })
+}

@@ -1,0 +1,258 @@
+//! Opens what the settings name: stores, keys, secrets and clients.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use sealtrail_archiver::store::{Folder, S3, S3Address, Store, StoreVault};
+use sealtrail_import::Target;
+use sealtrail_keys::{Keyring, RemoteMaster, Vault};
+use sealtrail_producer::{Producer, ProducerBuilder};
+use sealtrail_reader::http::settings::{Secret, Serve};
+use sealtrail_reader::{Archive, ReadingKeys};
+use sealtrail_schemas::profile::Profile;
+use sealtrail_schemas::summary::LockMode;
+use sealtrail_service::alarms::Webhook;
+use sealtrail_service::{Kafka, Kms};
+
+use super::{Settings, Trail, read_text, usage};
+use crate::failure::{Failure, Outcome};
+
+impl Settings {
+    /// The text of a secret that may lie in a file.
+    pub fn secret(&self, secret: &Secret) -> Outcome<String> {
+        match secret {
+            Secret::Text(text) => Ok(text.clone()),
+            Secret::File { file } => {
+                Ok(read_text(&self.base.join(file))?.trim_end_matches('\n').to_owned())
+            }
+        }
+    }
+
+    /// The `[serve]` section, with its secrets read and its defaults filled in.
+    pub fn serve(&self) -> Outcome<Serve> {
+        let mut serve = self.file.serve.clone();
+        for credential in serve.tokens.iter_mut().chain(&mut serve.clients) {
+            let secret = self.secret(&credential.secret)?;
+            if secret.len() < 16 {
+                return usage(format!(
+                    "the secret of `{}` under [serve] must have at least 16 characters",
+                    credential.name
+                ));
+            }
+            credential.secret = Secret::Text(secret);
+        }
+        // A trail that the settings do not name is called after its profile.
+        let of_profile = |profile: &str| {
+            let named = self
+                .trails
+                .values()
+                .filter(|trail| trail.profile.name() == profile)
+                .map(|trail| trail.name.clone());
+            named.chain((!self.trails.contains_key(profile)).then(|| profile.to_owned())).collect()
+        };
+        serve.zgw_trails.get_or_insert_with(|| of_profile("zgw"));
+        serve.actuator_trails.get_or_insert_with(|| of_profile("bankid"));
+        Ok(serve)
+    }
+
+    /// A producer for a trail, with the operator's Kafka properties.
+    pub fn producer(&self, trail: &str) -> Outcome<ProducerBuilder> {
+        let properties = self.kafka()?.properties().iter();
+        Ok(properties.fold(Producer::builder("", trail), |builder, (name, value)| {
+            builder.property(name, value)
+        }))
+    }
+
+    /// Runs `write` with all that it takes to add to a trail without a broker.
+    pub fn with_target<T>(
+        &self,
+        trail: &Trail,
+        write: impl FnOnce(&Target<'_>) -> Outcome<T>,
+    ) -> Outcome<T> {
+        let (store, policy, vault) = (self.store()?, trail.policy(self)?, trail.vault(self)?);
+        self.require_lock(&*store)?;
+        write(&Target {
+            store: &store,
+            keyring: &self.keyring()?,
+            vault: vault.as_ref(),
+            policy: &policy,
+            profile: &trail.profile,
+        })
+    }
+
+    pub fn has_kafka(&self) -> bool {
+        self.kafka.is_some()
+    }
+
+    pub fn kafka(&self) -> Outcome<&Kafka> {
+        let problem = "this needs Kafka: pass --config with \"bootstrap.servers\" under [kafka]";
+        self.kafka.as_ref().map_or_else(|| usage(problem), Ok)
+    }
+
+    fn is_s3(&self) -> bool {
+        self.file.archive.url.as_deref().is_some_and(|url| url.starts_with("s3://"))
+    }
+
+    pub fn lock(&self) -> Outcome<LockMode> {
+        match self.file.archive.lock {
+            None if self.is_s3() => usage(
+                "set archive.lock to \"compliance\", \"governance\" or \"none\"; it has no default on S3, \
+                 because a compliance lock can never be undone",
+            ),
+            lock => Ok(lock.unwrap_or(LockMode::None)),
+        }
+    }
+
+    /// Makes segments roll after a second, for someone who is watching.
+    pub fn seal_soon(&mut self) {
+        self.file.archive.max_age = "1s".parse().ok();
+    }
+
+    /// The bytes that an archiver's open segments may hold together.
+    pub fn memory(&self) -> usize {
+        self.file.archive.memory.map_or(192 << 20, |size| size.as_u64() as usize).max(1 << 20)
+    }
+
+    pub fn s3_address(&self, url: &str) -> S3Address {
+        let variable = |names: &[&str]| names.iter().find_map(|name| std::env::var(name).ok());
+        S3Address {
+            url: url.to_owned(),
+            endpoint: self
+                .file
+                .archive
+                .endpoint
+                .clone()
+                .or_else(|| variable(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"])),
+            region: self
+                .file
+                .archive
+                .region
+                .clone()
+                .or_else(|| variable(&["AWS_REGION", "AWS_DEFAULT_REGION"])),
+        }
+    }
+
+    fn store_at(
+        &self,
+        setting: &str,
+        url: &str,
+        folder: fn(&Path) -> Folder,
+    ) -> Outcome<Arc<dyn Store>> {
+        match url.split_once("://") {
+            Some(("s3", _)) => match S3::new(&self.s3_address(url)) {
+                Ok(store) => Ok(Arc::new(store)),
+                Err(problem) => usage(format!("{setting}: {problem}")),
+            },
+            Some(("file", path)) => Ok(Arc::new(folder(&self.base.join(path)))),
+            Some(_) => usage(format!("{setting} must be s3://bucket/prefix or a folder")),
+            None => Ok(Arc::new(folder(&self.base.join(url)))),
+        }
+    }
+
+    pub fn store(&self) -> Outcome<Arc<dyn Store>> {
+        match &self.file.archive.url {
+            Some(url) => self.store_at("archive.url", url, Folder::new),
+            None => Ok(Arc::new(Folder::new(&self.dir.join("archive")))),
+        }
+    }
+
+    /// Fails if segments are to be locked and this store cannot lock them.
+    pub fn require_lock(&self, store: &dyn Store) -> Outcome {
+        if self.lock()? == LockMode::None || store.abilities()?.locks {
+            return Ok(());
+        }
+        usage(format!(
+            "archive.lock is set, and {} cannot lock; use an S3 bucket made with Object Lock, or set lock = \"none\"",
+            store.location()
+        ))
+    }
+
+    /// A place under `--dir`.
+    pub fn local(&self, name: &str) -> PathBuf {
+        self.dir.join(name)
+    }
+
+    pub fn keys_dir(&self) -> PathBuf {
+        self.file.keys.dir.as_ref().map_or_else(|| self.dir.join("keys"), |dir| self.base.join(dir))
+    }
+
+    pub fn keyring(&self) -> Outcome<Keyring> {
+        let connect = |key: &String| {
+            let endpoint = self
+                .file
+                .keys
+                .kms_endpoint
+                .clone()
+                .or_else(|| std::env::var("AWS_ENDPOINT_URL_KMS").ok());
+            let kms = Kms::new(key, self.s3_address("").region.as_deref(), endpoint.as_deref());
+            kms.map(|kms| Arc::new(kms) as Arc<dyn RemoteMaster>)
+                .or_else(|problem| usage(format!("keys.kms_endpoint: {problem}")))
+        };
+        Ok(Keyring::load(&self.keys_dir())?
+            .with_remote_master(self.file.keys.kms.as_ref().map(connect).transpose()?))
+    }
+
+    /// The keyring, made now if there is none and nothing in the archive can depend on one.
+    pub fn keyring_or_new(&self, store: &dyn Store) -> Outcome<Keyring> {
+        let keyring = self.keyring()?;
+        if keyring.exists() {
+            return Ok(keyring);
+        }
+        if !store.folders("")?.is_empty() {
+            let (archive, keys) = (store.location(), keyring.dir().display());
+            return usage(format!(
+                "{archive} holds an archive, and its keys are not in {keys}; restore them, or correct keys.dir"
+            ));
+        }
+        Keyring::create(keyring.dir())?;
+        self.keyring()
+    }
+
+    /// Where subject keys are kept. By default that is beside the keyring and not in it, so that a
+    /// backup of the keyring does not undo an erasure.
+    pub fn subject_store(&self) -> Outcome<Arc<dyn Store>> {
+        match &self.file.keys.subjects {
+            Some(url) => self.store_at("keys.subjects", url, Folder::private),
+            None => Ok(Arc::new(Folder::private(&self.keys_dir().with_file_name("subjects")))),
+        }
+    }
+
+    pub fn vault(&self) -> Outcome<Arc<dyn Vault>> {
+        Ok(Arc::new(StoreVault(self.subject_store()?)))
+    }
+
+    /// The archive and its keys, for reading.
+    pub fn archive(&self) -> Outcome<(Archive, ReadingKeys)> {
+        let (store, keyring) = (self.store()?, self.keyring()?);
+        if !keyring.exists() && store.folders("")?.is_empty() {
+            return usage(format!(
+                "there is no archive at {}; pass --config or --dir, or try `sealtrail demo`",
+                store.location()
+            ));
+        }
+        Ok((
+            Archive::new(store, keyring.trust()?),
+            ReadingKeys { keyring: Arc::new(keyring), vault: self.vault()? },
+        ))
+    }
+
+    /// The webhook for alarms, if there is one.
+    pub fn webhook(&self) -> Outcome<Option<Webhook>> {
+        match (&self.file.alarms.webhook, &self.file.alarms.secret) {
+            (Some(url), Some(secret)) => {
+                Webhook::new(url, &self.secret(secret)?).map(Some).map_err(Failure::Usage)
+            }
+            (None, None) => Ok(None),
+            _ => usage("alarms.webhook and alarms.secret go together"),
+        }
+    }
+
+    /// A trail of the settings, or else one that an import has made, as far as that can be told.
+    pub fn trail_as_stored(&self, name: &str, keys: &ReadingKeys) -> Outcome<Trail> {
+        if let Some(trail) = self.trails.get(name) {
+            return Ok(trail.clone());
+        }
+        let profile = if Profile::built_in(name).is_some() { name } else { "mule" };
+        Ok(Trail::ad_hoc(name, profile, None)?.with_erasable(keys.subjects(name)?.exists()?))
+    }
+}
