@@ -7,7 +7,8 @@ use std::sync::Arc;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    custody, demo, import, init, keys, profile, prove, query, send, serve, service, sql, verify,
+    custody, demo, doctor, import, init, keys, profile, prove, query, send, serve, service, sql,
+    verify,
 };
 use crate::failure::Outcome;
 use crate::settings::Settings;
@@ -90,6 +91,8 @@ enum Command {
     /// List, rotate and export keys
     #[command(subcommand)]
     Keys(keys::Args),
+    /// Check the brokers, topics, bucket, keys and clock, and say how to mend what is wrong
+    Doctor,
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
     /// Look at profiles, and try one on a file
@@ -120,6 +123,7 @@ impl Cli {
             Command::Expire(args) => custody::expire(&settings, &args),
             Command::Replay(args) => custody::replay(&settings, &args),
             Command::Keys(args) => keys::run(&settings, &args),
+            Command::Doctor => doctor::run(&settings),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "sealtrail", &mut script);

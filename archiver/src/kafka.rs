@@ -279,15 +279,19 @@ impl Service<'_> {
     fn measure(&self, now: Timestamp) {
         for (index, policy) in self.job.policies.iter().enumerate() {
             let followers = self.followers.range((index, 0)..=(index, u32::MAX));
-            let oldest =
-                followers.clone().filter_map(|(_, follower)| follower.writer.oldest()).min();
-            let age = oldest.map_or(0.0, |oldest| now.duration_since(oldest).as_secs_f64());
-            metrics::OLDEST_UNARCHIVED.with_label_values(&[&policy.trail]).set(age);
-            let lag = self.member.lag(
-                self.assignment.topic(index),
-                followers.map(|(place, follower)| (place.1, follower.resume_at())),
-            );
-            metrics::LAG.with_label_values(&["archiver", &policy.trail]).set(lag);
+            let positions =
+                followers.clone().map(|(place, follower)| (place.1, follower.resume_at()));
+            let lags = self.member.lags(self.assignment.topic(index), positions);
+            metrics::LAG.with_label_values(&[ROLE, &policy.trail]).set(lags.iter().sum());
+            // A partition that is behind with nothing read owes since a time that is not known,
+            // and the figure then stays where it was.
+            let owed = followers.zip(&lags).map(|((_, follower), &lag)| {
+                follower.writer.oldest().or((lag == 0).then_some(now))
+            });
+            let all_known = lags.len() == self.assignment.count(index);
+            if let Some(since) = owed.min().unwrap_or(Some(now)).filter(|_| all_known) {
+                metrics::owed_since(ROLE, &policy.trail, since);
+            }
         }
     }
 }

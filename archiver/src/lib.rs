@@ -7,6 +7,7 @@
 //! This crate's Rust interface is internal to the workspace.
 
 pub mod chain;
+pub mod checkup;
 mod follower;
 pub mod history;
 mod kafka;

@@ -68,6 +68,10 @@ pub struct Subjects {
     epoch: Vec<u8>,
 }
 
+fn epoch_path(trail: &str) -> String {
+    format!("{trail}/epoch")
+}
+
 impl Subjects {
     /// The subject keys of this trail. Names come from the first pseudonym key, so they outlast rotation.
     pub fn new(vault: Arc<dyn Vault>, keyring: &Keyring, trail: &str) -> Result<Self, KeyError> {
@@ -79,29 +83,25 @@ impl Subjects {
         format!("{}/{kind}/{name}", self.trail)
     }
 
-    fn epoch_path(&self) -> String {
-        format!("{}/epoch", self.trail)
-    }
-
     fn name(&self, subject: &str) -> String {
         hex::encode(&apply(&self.names, &[subject.as_bytes()])[..20])
     }
 
-    /// Whether the store has been set up for this trail.
-    pub fn exists(&self) -> Result<bool, KeyError> {
-        Ok(self.vault.get(&self.epoch_path())?.is_some())
+    /// Whether a store has been set up for a trail.
+    pub fn is_set_up(vault: &dyn Vault, trail: &str) -> Result<bool, KeyError> {
+        Ok(vault.get(&epoch_path(trail))?.is_some())
     }
 
-    /// Sets the store up, or tells everyone who caches its keys to forget them.
-    pub fn start_epoch(&self) -> Result<(), KeyError> {
-        self.vault.replace(&self.epoch_path(), &*Secret::random()?.0)
+    /// Sets a store up for a trail, or tells everyone who caches its keys to forget them.
+    pub fn start_epoch(vault: &dyn Vault, trail: &str) -> Result<(), KeyError> {
+        vault.replace(&epoch_path(trail), &*Secret::random()?.0)
     }
 
     /// Without this check, a store that is not mounted would pass for one in which all is erased.
     fn read_epoch(&self) -> Result<Vec<u8>, KeyError> {
         let what = || format!("subject keys of trail {}", self.trail);
         self.vault
-            .get(&self.epoch_path())?
+            .get(&epoch_path(&self.trail))?
             .ok_or_else(|| KeyError::Missing { dir: self.vault.location().into(), what: what() })
     }
 
@@ -248,7 +248,7 @@ impl Subjects {
             }
         }
         if !tokens.is_empty() {
-            self.start_epoch()?;
+            Self::start_epoch(&*self.vault, &self.trail)?;
         }
         let remove = |token: &String| {
             ["tokens", "due"].iter().try_for_each(|kind| self.vault.delete(&self.path(kind, token)))

@@ -40,7 +40,7 @@ impl ReadingKeys {
             for search in searches.iter().filter(|_| {
                 column == Column::Subject && forms.clone().any(|form| !is_pseudonym(form))
             }) {
-                if tokens.is_empty() && self.subjects(&search.trail)?.exists()? {
+                if tokens.is_empty() && Subjects::is_set_up(&*self.vault, &search.trail)? {
                     tokens.push("(no such subject)".into());
                 }
             }

@@ -32,6 +32,11 @@ impl Assignment {
         &self.topics[index]
     }
 
+    /// How many partitions of one topic are assigned.
+    pub fn count(&self, topic: usize) -> usize {
+        self.places.range((topic, 0)..=(topic, u32::MAX)).count()
+    }
+
     fn place(&self, topic: &str, partition: u32) -> Option<Place> {
         Some((self.topics.iter().position(|known| known == topic)?, partition))
     }

@@ -29,6 +29,7 @@ pub struct Health {
 impl Health {
     /// The health of a service that is starting, and that stops once `stop` is set.
     pub fn new(service: &'static str, stop: Arc<AtomicBool>) -> Self {
+        metrics::STALLED.with_label_values(&[service]).set(1);
         let state = State { last_turn: Instant::now(), stall: Some("starting".into()) };
         Self { service, stop, state: Mutex::new(state) }
     }

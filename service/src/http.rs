@@ -1,37 +1,56 @@
-//! Runs an HTTP server until its service stops.
+//! An HTTP server, and the status routes of a service.
 
 use std::io;
 use std::net::TcpListener;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use axum::http::StatusCode;
+use axum::routing::get;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
 use hyper_util::service::TowerToHyperService;
 
-use crate::Health;
+use crate::{Health, metrics};
 
 /// The most that a request's line and headers may take, in bytes and in time.
 const HEAD_BYTES: usize = 64 << 10;
 const HEAD_TIME: Duration = Duration::from_secs(30);
 
-/// Serves on this thread. Once the service is stopping, open requests get `parting` to finish.
+/// `/healthz`, `/readyz` and `/metrics`.
+pub fn status_routes(health: &Arc<Health>) -> Router {
+    let probe = |check: fn(&Health) -> Result<(), String>| {
+        let health = health.clone();
+        get(async move || {
+            check(&health)
+                .map(|()| "ok\n")
+                .map_err(|reason| (StatusCode::SERVICE_UNAVAILABLE, reason + "\n"))
+        })
+    };
+    let scrape = get(async || ([("content-type", prometheus::TEXT_FORMAT)], metrics::scrape()));
+    Router::new()
+        .route("/healthz", probe(Health::liveness))
+        .route("/readyz", probe(Health::readiness))
+        .route("/metrics", scrape)
+}
+
+/// Serves on this thread. Once `is_stopping` says so, open requests get `parting` to finish.
 pub fn serve(
     listener: TcpListener,
     routes: Router,
-    health: &Health,
+    is_stopping: impl Fn() -> bool,
     parting: Duration,
 ) -> io::Result<()> {
     listener.set_nonblocking(true)?;
-    tracing::info!("listening on http://{}", listener.local_addr()?);
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let served = runtime.block_on(async {
         let (listener, connections) =
             (tokio::net::TcpListener::from_std(listener)?, GracefulShutdown::new());
         let mut protocol = http1::Builder::new();
         protocol.timer(TokioTimer::new()).header_read_timeout(HEAD_TIME).max_buf_size(HEAD_BYTES);
-        while !health.is_stopping() {
+        while !is_stopping() {
             match tokio::time::timeout(Duration::from_millis(250), listener.accept()).await {
                 Ok(Ok((stream, _))) => {
                     let _ = stream.set_nodelay(true);

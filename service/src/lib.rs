@@ -5,6 +5,7 @@
 pub mod alarms;
 mod assignment;
 mod aws;
+mod checkup;
 mod health;
 pub mod http;
 mod kafka;
@@ -18,6 +19,7 @@ mod watcher;
 
 pub use assignment::{Assignment, Place};
 pub use aws::Aws;
+pub use checkup::{Finding, Grade, check_kafka};
 pub use health::{Health, Patience};
 pub use kafka::{Kafka, KafkaFault, Logged};
 pub use kms::Kms;

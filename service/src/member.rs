@@ -103,13 +103,19 @@ impl Member {
         Ok(self.0.resume(&list)?)
     }
 
-    /// How many offsets lie beyond these positions, as far as the last fetches showed.
-    pub fn lag(&self, topic: &str, positions: impl Iterator<Item = (u32, u64)>) -> i64 {
+    /// How many offsets lie beyond each of these positions, as far as the last fetches showed.
+    pub fn lags(&self, topic: &str, positions: impl Iterator<Item = (u32, u64)>) -> Vec<i64> {
+        // The consumer's own position has also passed the last transaction's marker.
+        let own = self.0.position().unwrap_or_default();
         let behind = |(partition, position): (u32, u64)| {
-            let end = crate::topics::known_end(self.0.client(), topic, partition);
-            (end - position as i64).max(0)
+            let own = own
+                .find_partition(topic, partition as i32)
+                .and_then(|at| at.offset().to_raw())
+                .unwrap_or(0);
+            (crate::topics::known_end(self.0.client(), topic, partition) - own.max(position as i64))
+                .max(0)
         };
-        positions.map(behind).sum()
+        positions.map(behind).collect()
     }
 
     /// Logs an error that a poll gave. A lost connection is not one: the client mends it, and

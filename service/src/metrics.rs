@@ -1,7 +1,9 @@
 //! Every metric. Labels hold only names from the settings and words of our own.
 
-use std::sync::LazyLock;
+use std::collections::BTreeMap;
+use std::sync::{LazyLock, Mutex, PoisonError};
 
+use jiff::Timestamp;
 use prometheus::core::Collector;
 use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, IntGaugeVec, Opts};
 use sealtrail_schemas::summary::Counts;
@@ -33,14 +35,16 @@ metrics! {
         "Bytes of stored segments.";
     INCIDENTS: IntCounterVec = "sealtrail_incidents_total", ["trail", "type"],
         "Gaps, refused canonical messages and replaced topics that the archiver recorded.";
-    LAG: IntGaugeVec = "sealtrail_lag_messages", ["service", "trail"],
+    LAG: IntGaugeVec = "sealtrail_lag_messages", ["role", "trail"],
         "Offsets that this replica has yet to read.";
-    STALLED: IntGaugeVec = "sealtrail_stalled", ["service"],
+    STALLED: IntGaugeVec = "sealtrail_stalled", ["role"],
         "1 while something that the service needs is failing.";
     MEMORY: IntGaugeVec = "sealtrail_archiver_memory_bytes", ["kind"],
         "What open segments use, and their budget.";
-    OLDEST_UNARCHIVED: GaugeVec = "sealtrail_oldest_unarchived_age_seconds", ["trail"],
-        "Time since the oldest record in an open segment was assembled.";
+    OLDEST_UNARCHIVED: GaugeVec = "sealtrail_oldest_unarchived_age_seconds", ["role", "trail"],
+        "How long the oldest message that this replica still owes has been in its topic.";
+    RETENTION: IntGaugeVec = "sealtrail_topic_retention_seconds", ["role", "trail"],
+        "The retention of the topic that this role reads, as the settings have it.";
 }
 
 /// For each segment, the time from the assembly of its oldest record until it was stored.
@@ -66,4 +70,25 @@ pub fn count(metric: &IntCounterVec, trail: &str, counts: Counts) {
     for (fate, count) in fates {
         metric.with_label_values(&[trail, fate]).inc_by(count);
     }
+}
+
+/// Ages are worked out at each scrape, so that they go on growing while a loop is stalled.
+static OWED_SINCE: Mutex<BTreeMap<[String; 2], Timestamp>> = Mutex::new(BTreeMap::new());
+
+/// Notes when the oldest message that a role still owes reached its topic.
+pub fn owed_since(role: &str, trail: &str, time: Timestamp) {
+    OWED_SINCE
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .insert([role, trail].map(str::to_owned), time);
+}
+
+/// Every metric, in Prometheus's text format.
+pub fn scrape() -> String {
+    for (labels, since) in &*OWED_SINCE.lock().unwrap_or_else(PoisonError::into_inner) {
+        OLDEST_UNARCHIVED
+            .with_label_values(labels)
+            .set(Timestamp::now().duration_since(*since).as_secs_f64().max(0.0));
+    }
+    prometheus::TextEncoder::new().encode_to_string(&prometheus::gather()).unwrap_or_default()
 }

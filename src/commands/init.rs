@@ -1,6 +1,6 @@
 //! `sealtrail init`
 
-use sealtrail_keys::is_erasable;
+use sealtrail_keys::{Subjects, is_erasable};
 use sealtrail_reader::query::{Filter, Order};
 use sealtrail_schemas::summary::LockMode;
 
@@ -57,9 +57,8 @@ pub fn prepare_subjects(settings: &Settings, trail: &Trail) -> Outcome {
     let Some(vault) = trail.vault(settings)? else {
         return Ok(());
     };
-    let (archive, keys) = settings.archive()?;
-    let subjects = keys.subjects(&trail.name)?;
-    if !subjects.exists()? {
+    if !Subjects::is_set_up(&*vault, &trail.name)? {
+        let (archive, keys) = settings.archive()?;
         let everything = Filter::default().search(&trail.name, None, &keys)?;
         for row in archive.search(vec![everything], Order::NewestFirst)?.take(1000) {
             if row?.record().is_ok_and(|record| is_erasable(&record)) {
@@ -69,7 +68,7 @@ pub fn prepare_subjects(settings: &Settings, trail: &Trail) -> Outcome {
                 )));
             }
         }
-        subjects.start_epoch()?;
+        Subjects::start_epoch(&*vault, &trail.name)?;
     }
     Ok(())
 }

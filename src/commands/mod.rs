@@ -2,6 +2,7 @@
 
 pub mod custody;
 pub mod demo;
+pub mod doctor;
 pub mod import;
 pub mod init;
 pub mod keys;

@@ -10,7 +10,7 @@ use sealtrail_reader::http::settings::{Credential, Secret};
 use sealtrail_reader::http::{Sources, router};
 use sealtrail_service::Health;
 
-use super::service::stop_on_signal;
+use super::service::{bind, watched};
 use crate::access::{Recorder, operator};
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
@@ -71,11 +71,8 @@ pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
         log: recorder.clone(),
     };
     let app = router(sources, serve).map_err(Failure::Usage)?;
-    let listener = std::net::TcpListener::bind(address).map_err(|error| {
-        Failure::Usage(format!("cannot listen on {address}: {error}; choose another with --listen"))
-    })?;
-
-    let health = &Health::new("reader", stop_on_signal()?);
+    let (listener, health) = (bind(address)?, &*watched(settings, "reader")?);
+    tracing::info!("listening on http://{}", listener.local_addr()?);
     let trails: Vec<_> = settings.trails.keys().cloned().collect();
     std::thread::scope(|scope| {
         match settings.kafka() {
@@ -84,10 +81,12 @@ pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
             }
             Err(_) => drop(scope.spawn(|| write_searches(&recorder, health))),
         }
-        sealtrail_service::http::serve(listener, app, health, PARTING).map_err(|error| {
-            health.stop();
-            Failure::Unreachable(format!("the server failed: {error}"))
-        })
+        sealtrail_service::http::serve(listener, app, || health.is_stopping(), PARTING).map_err(
+            |error| {
+                health.stop();
+                Failure::Unreachable(format!("the server failed: {error}"))
+            },
+        )
     })
 }
 

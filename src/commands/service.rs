@@ -1,12 +1,14 @@
 //! `sealtrail assemble` and `sealtrail archive`
 
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
 use sealtrail_archiver::Archiving;
 use sealtrail_keys::{Digester, LiveKeyring, MacKeys};
-use sealtrail_schemas::names::{alarms_topic, canonical_topic};
-use sealtrail_service::{Health, alarms, check_login};
+use sealtrail_schemas::names::{alarms_topic, canonical_topic, raw_topic};
+use sealtrail_service::{Health, alarms, check_login, http, metrics};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::failure::{Failure, Outcome};
@@ -30,16 +32,47 @@ pub fn stop_on_signal() -> Outcome<Arc<AtomicBool>> {
     Ok(stop)
 }
 
+pub fn bind(address: SocketAddr) -> Outcome<TcpListener> {
+    TcpListener::bind(address).map_err(|error| {
+        Failure::Usage(format!("cannot listen on {address}: {error}; choose another address"))
+    })
+}
+
+/// The health of this process's service, which signals stop and the status routes show.
+pub fn watched(settings: &Settings, role: &'static str) -> Outcome<Arc<Health>> {
+    let health = Arc::new(Health::new(role, stop_on_signal()?));
+    if let Some(listener) = settings.status_address().map(bind).transpose()? {
+        // It answers until the process ends, so that a probe does not cut the final flush short.
+        let routes = http::status_routes(&health);
+        std::thread::spawn(move || {
+            http::serve(listener, routes, || false, Duration::ZERO)
+                .inspect_err(|error| tracing::error!("the status routes failed: {error}"))
+        });
+    }
+    Ok(health)
+}
+
+/// Starts the metrics of how far behind a role is on each trail's topic.
+fn start_measuring(role: &str, trails: &[&Trail], topic: fn(&str) -> String) {
+    for trail in trails {
+        let plan = trail.topics().into_iter().find(|plan| plan.name == topic(&trail.name));
+        metrics::RETENTION
+            .with_label_values(&[role, &trail.name])
+            .set(plan.map_or(0, |plan| plan.retention.as_secs() as i64));
+        metrics::owed_since(role, &trail.name, jiff::Timestamp::now());
+    }
+}
+
 pub fn run_assembler(settings: &Settings, args: &Args) -> Outcome {
-    assemble(
-        settings,
-        &settings.selected(&args.trail)?,
-        &Health::new("assembler", stop_on_signal()?),
-    )
+    let trails = settings.selected(&args.trail)?;
+    start_measuring("assembler", &trails, raw_topic);
+    assemble(settings, &trails, &*watched(settings, "assembler")?)
 }
 
 pub fn run_archiver(settings: &Settings, args: &Args) -> Outcome {
-    archive(settings, &settings.selected(&args.trail)?, &Health::new("archiver", stop_on_signal()?))
+    let trails = settings.selected(&args.trail)?;
+    start_measuring("archiver", &trails, canonical_topic);
+    archive(settings, &trails, &*watched(settings, "archiver")?)
 }
 
 /// Repeats a step while it cannot reach something. It gives `None` if told to stop meanwhile.

@@ -104,7 +104,21 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
         Some(key) => Archive::new(settings.store()?, read_trust(key)?),
         None => settings.archive()?.0,
     };
-    let since = args.since.as_deref().map(read_heads).transpose()?.unwrap_or_default();
+    // A scheduled check has no heads on its first run.
+    let is_first = |path: &&Path| args.save == args.since && !path.exists();
+    if let Some(path) = args.since.as_deref().filter(is_first) {
+        remark(&format!(
+            "{} is not there, so everything is checked against nothing but itself.",
+            path.display()
+        ));
+    }
+    let since = args
+        .since
+        .as_deref()
+        .filter(|path| !is_first(path))
+        .map(read_heads)
+        .transpose()?
+        .unwrap_or_default();
     let (mut trails, access) = (args.trail.clone(), settings.access_trail());
     if let Some(name) = trails.iter().find(|name| !names::is_trail_name(name)) {
         return Err(Failure::Usage(format!(

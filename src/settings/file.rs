@@ -65,6 +65,7 @@ pub struct Trail {
 #[serde(default, deny_unknown_fields)]
 pub struct Services {
     pub group: Option<String>,
+    pub listen: Option<std::net::SocketAddr>,
 }
 
 #[derive(Deserialize, Default, Clone)]

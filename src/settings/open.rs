@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use sealtrail_archiver::store::{Folder, S3, S3Address, Store, StoreVault};
 use sealtrail_import::Target;
-use sealtrail_keys::{Keyring, RemoteMaster, Vault};
+use sealtrail_keys::{Keyring, RemoteMaster, Subjects, Vault};
 use sealtrail_producer::{Producer, ProducerBuilder};
 use sealtrail_reader::http::settings::{Secret, Serve};
 use sealtrail_reader::{Archive, ReadingKeys};
@@ -198,7 +198,7 @@ impl Settings {
         if keyring.exists() {
             return Ok(keyring);
         }
-        if !store.folders("")?.is_empty() {
+        if store.folders("")?.iter().any(|name| sealtrail_schemas::names::is_trail_name(name)) {
             let (archive, keys) = (store.location(), keyring.dir().display());
             return usage(format!(
                 "{archive} holds an archive, and its keys are not in {keys}; restore them, or correct keys.dir"
@@ -236,6 +236,11 @@ impl Settings {
         ))
     }
 
+    /// Where a service answers probes and scrapes, if anywhere.
+    pub fn status_address(&self) -> Option<std::net::SocketAddr> {
+        self.file.services.listen
+    }
+
     /// The webhook for alarms, if there is one.
     pub fn webhook(&self) -> Outcome<Option<Webhook>> {
         match (&self.file.alarms.webhook, &self.file.alarms.secret) {
@@ -253,6 +258,7 @@ impl Settings {
             return Ok(trail.clone());
         }
         let profile = if Profile::built_in(name).is_some() { name } else { "mule" };
-        Ok(Trail::ad_hoc(name, profile, None)?.with_erasable(keys.subjects(name)?.exists()?))
+        Ok(Trail::ad_hoc(name, profile, None)?
+            .with_erasable(Subjects::is_set_up(&*keys.vault, name)?))
     }
 }

@@ -5,9 +5,11 @@
 mod adoption;
 mod alarms;
 mod custody;
+mod deployment;
 mod evidence;
 mod import;
 mod keys;
+mod operating;
 mod pipeline;
 mod producer;
 mod reading;

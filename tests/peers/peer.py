@@ -127,6 +127,53 @@ def s3(method: str, arguments: str) -> Iterator[Any]:
         yield {"refused": error.response["Error"]["Code"]}
 
 
+def manifests() -> Iterator[Any]:
+    """Turns the YAML documents on standard input into JSON."""
+    import yaml
+
+    yield from filter(None, yaml.safe_load_all(sys.stdin))
+
+
+def kafka(brokers: str, action: str, name: str, argument: str = "") -> Iterator[Any]:
+    """Changes a topic, a group or the ACLs, as an administrator would."""
+    from confluent_kafka import OFFSET_END, TopicPartition, admin
+
+    client = admin.AdminClient({"bootstrap.servers": brokers})
+    calls: Any
+    match action:
+        case "alter":
+            change = admin.AlterConfigOpType.SET
+            settings = json.loads(argument).items()
+            entries = [admin.ConfigEntry(k, v, incremental_operation=change) for k, v in settings]
+            topic = admin.ConfigResource("topic", name, incremental_configs=entries)
+            calls = client.incremental_alter_configs([topic])
+        case "grow":
+            calls = client.create_partitions([admin.NewPartitions(name, int(argument))])
+        case "delete":
+            calls = client.delete_topics([name])
+        case "delete-group":
+            calls = client.delete_consumer_groups([name])
+        case "delete-records":
+            calls = client.delete_records([TopicPartition(name, 0, OFFSET_END)])
+        case "allow":
+            calls = client.create_acls([acl(admin, *row) for row in json.loads(name)])
+    for call in calls.values():
+        call.result()
+    yield True
+
+
+def acl(admin: Any, user: str, resource: str, name: str, operation: str) -> Any:
+    return admin.AclBinding(
+        resource.upper().replace(" ", "_"),
+        name.rstrip("*"),
+        "PREFIXED" if name.endswith("*") else "LITERAL",
+        f"User:{user}",
+        "*",
+        operation.replace("Configs", "_Configs").upper(),
+        "ALLOW",
+    )
+
+
 def avro(dump: str) -> Iterator[Any]:
     """Decodes length-prefixed messages with fastavro, finding each schema by its fingerprint."""
     import fastavro
@@ -151,18 +198,8 @@ def plain(value: object) -> str:
 
 
 def main() -> None:
-    known: list[Callable[..., Iterator[Any]]] = [
-        sql,
-        script,
-        spark,
-        openapi,
-        oidc,
-        kms_key,
-        s3,
-        avro,
-    ]
-    commands = {command.__name__: command for command in known}
-    for result in commands[sys.argv[1]](*sys.argv[2:]):
+    command: Callable[..., Iterator[Any]] = globals()[sys.argv[1]]
+    for result in command(*sys.argv[2:]):
         print(json.dumps(result, default=plain), flush=True)
 
 

@@ -14,12 +14,15 @@ import uuid
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from certificates import write_certificates
+
 HOST = "127.0.0.1"
 CREDENTIALS = {
     "AWS_ACCESS_KEY_ID": "local-test",
     "AWS_SECRET_ACCESS_KEY": "local-test-secret",
     "AWS_REGION": "us-east-1",
 }
+USERS = ["service", "assembler", "archiver", "reader", "init"]
 # SeaweedFS also listens this far above each port that it is given.
 GRPC_DISTANCE = 10_000
 
@@ -105,16 +108,49 @@ def cluster_id() -> str:
     return base64.urlsafe_b64encode(b"\0" + uuid.uuid4().bytes[1:]).decode().rstrip("=")
 
 
-def start_kafka(root: Path, nodes: int) -> str:
-    ports = free_ports(2 * nodes)
+def secured(root: Path, settings: dict[str, object], sasl: int, tls: int) -> dict[str, object]:
+    """Adds ACLs, a listener for passwords and one for certificates. The plain one may do all."""
+    write_certificates(root, HOST)
+    more = f",SASL_SSL://{HOST}:{sasl},SSL://{HOST}:{tls}"
+    login = "org.apache.kafka.common.security"
+    return settings | {
+        "listeners": f"{settings['listeners']}{more}",
+        "advertised.listeners": f"{settings['advertised.listeners']}{more}",
+        "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,"
+        "SASL_SSL:SASL_SSL,SSL:SSL",
+        "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+        "super.users": "User:ANONYMOUS",
+        "sasl.enabled.mechanisms": "SCRAM-SHA-512,PLAIN",
+        "listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config": f"{login}.scram.ScramLoginModule"
+        " required;",
+        "listener.name.sasl_ssl.plain.sasl.jaas.config": f"{login}.plain.PlainLoginModule"
+        ' required user_service="service-password";',
+        "listener.name.ssl.ssl.client.auth": "required",
+        "ssl.principal.mapping.rules": "RULE:^CN=(.*)$/$1/",
+        "ssl.keystore.type": "PEM",
+        "ssl.keystore.location": root / "broker.pem",
+        "ssl.truststore.type": "PEM",
+        "ssl.truststore.location": root / "ca.crt",
+    }
+
+
+def start_kafka(root: Path, nodes: int, secure: bool) -> dict[str, str]:
+    sasl, tls, *ports = free_ports(2 + 2 * nodes)
     cluster = cluster_id()
     homes = [root / f"kafka-{node}" for node in range(nodes)]
+    users = [f"--add-scram=SCRAM-SHA-512=[name={user},password={user}-password]" for user in USERS]
     for node, home in enumerate(homes):
-        format_broker(home, cluster, broker_settings(home, node, ports[node], ports[nodes:]))
+        settings = broker_settings(home, node, ports[node], ports[nodes:])
+        if secure:
+            format_broker(home, cluster, secured(root, settings, sasl, tls), *users)
+        else:
+            format_broker(home, cluster, settings)
     processes = [start_broker(home) for home in homes]
     for process, home, port in zip(processes, homes, ports, strict=False):
         await_port(process, home, port)
-    return ",".join(f"{HOST}:{port}" for port in ports[:nodes])
+    listeners = {"TEST_KAFKA_SASL": f"{HOST}:{sasl}", "TEST_KAFKA_TLS": f"{HOST}:{tls}"}
+    brokers = ",".join(f"{HOST}:{port}" for port in ports[:nodes])
+    return {"TEST_KAFKA": brokers} | (listeners if secure else {})
 
 
 def start_s3(root: Path) -> str:
@@ -129,13 +165,13 @@ def start_s3(root: Path) -> str:
     return f"http://{HOST}:{s3}"
 
 
-def up(root: Path, nodes: int) -> None:
+def up(root: Path, nodes: int, secure: bool) -> None:
     """Leaves the servers running, with `env` to source and `sealtrail.toml` to pass."""
     if (root / "env").exists():
         sys.exit(f"A stack is already up in {root}. Take it down first.")
     endpoint = start_s3(root)
-    brokers = start_kafka(root, nodes)
-    variables = CREDENTIALS | {"TEST_KAFKA": brokers, "TEST_S3": endpoint}
+    variables = CREDENTIALS | {"TEST_S3": endpoint} | start_kafka(root, nodes, secure)
+    brokers = variables["TEST_KAFKA"]
     (root / "env").write_text("".join(f"export {k}={v}\n" for k, v in variables.items()))
     (root / "sealtrail.toml").write_text(f"""[kafka]
 "bootstrap.servers" = "{brokers}"
@@ -178,11 +214,12 @@ def main() -> None:
     parser.add_argument("action", choices=["up", "down", "stop-broker", "start-broker"])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--nodes", type=int, default=1, help="how many brokers to start")
+    parser.add_argument("--secure", action="store_true", help="one broker, with TLS and ACLs")
     arguments = parser.parse_args()
     folder = arguments.folder.resolve()
     match arguments.action:
         case "up":
-            up(folder, arguments.nodes)
+            up(folder, arguments.nodes, arguments.secure)
         case "down":
             down(folder)
         case "stop-broker":

@@ -106,6 +106,11 @@ pub trait Store: Send + Sync {
     /// The lock on an object, or `None` from a store that has no such thing.
     fn lock(&self, object: &Object) -> Result<Option<Lock>, StoreError>;
 
+    /// The time by its own clock, if it has one.
+    fn clock(&self) -> Result<Option<Timestamp>, StoreError> {
+        Ok(None)
+    }
+
     /// Lengthens the lock on an object.
     fn set_lock(&self, _object: &Object, _lock: Lock) -> Result<(), StoreError> {
         Err(StoreError(format!("{} cannot lock", self.location())))

@@ -340,6 +340,12 @@ impl Store for S3 {
         })
     }
 
+    fn clock(&self) -> Result<Option<Timestamp>, StoreError> {
+        self.client
+            .clock()
+            .map_err(|refusal| refusal.explain(format_args!("reach {}", self.location)))
+    }
+
     fn set_lock(&self, object: &Object, Lock { mode, until }: Lock) -> Result<(), StoreError> {
         let members = format!(
             "<Mode>{}</Mode><RetainUntilDate>{until:.0}</RetainUntilDate>",

@@ -101,6 +101,28 @@ impl Client {
     }
 
     pub fn send_once(&self, request: &Request<'_>) -> Result<Bytes, Refusal> {
+        let (head, body) = self.exchange(request)?.into_parts();
+        if head.status.is_success() {
+            return Ok(body);
+        }
+        let cause = quick_xml::de::from_reader(&body[..])
+            .map(|error: ErrorBody| error.code)
+            .unwrap_or_default();
+        Err(Refusal { status: Some(head.status), cause })
+    }
+
+    /// Any answer has the server's time, even one that refuses us for our own.
+    pub fn clock(&self) -> Result<Option<jiff::Timestamp>, Refusal> {
+        let answer =
+            self.exchange(&Request { query: &[("versioning", "")], ..Request::default() })?;
+        Ok(answer
+            .headers()
+            .get("date")
+            .and_then(|date| jiff::fmt::rfc2822::parse(date.to_str().ok()?).ok())
+            .map(|date| date.timestamp()))
+    }
+
+    fn exchange(&self, request: &Request<'_>) -> Result<http::Response<Bytes>, Refusal> {
         let query = request
             .query
             .iter()
@@ -127,13 +149,6 @@ impl Client {
             builder = builder.header("x-amz-sdk-checksum-algorithm", "SHA256");
         }
         let built = builder.body(request.body.clone()).map_err(Refusal::unanswered)?;
-        let (head, body) = self.aws.send(built, digest).map_err(Refusal::unanswered)?.into_parts();
-        if head.status.is_success() {
-            return Ok(body);
-        }
-        let cause = quick_xml::de::from_reader(&body[..])
-            .map(|error: ErrorBody| error.code)
-            .unwrap_or_default();
-        Err(Refusal { status: Some(head.status), cause })
+        self.aws.send(built, digest).map_err(Refusal::unanswered)
     }
 }

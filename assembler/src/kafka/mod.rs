@@ -7,7 +7,7 @@ mod restore;
 mod trail;
 mod transaction;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
@@ -77,6 +77,7 @@ fn serve(
         restoring: false,
         last_upkeep: None,
         last_heartbeat: Instant::now(),
+        last_sent: BTreeMap::new(),
         restorer,
         keyring,
     };
@@ -95,6 +96,8 @@ struct Service<'a> {
     restoring: bool,
     last_upkeep: Option<Instant>,
     last_heartbeat: Instant,
+    /// When the last message that was read from each partition reached it.
+    last_sent: BTreeMap<Place, Timestamp>,
 }
 
 impl Service<'_> {
@@ -161,6 +164,10 @@ impl Service<'_> {
     ) -> Result<(), Stall> {
         let (now, mut room) = (Timestamp::now().as_microsecond(), TRANSACTION_BYTES);
         for mut messages in batch.chunk_by(|(one, _), (other, _)| one == other) {
+            let sent = |(place, message): &(Place, BorrowedMessage<'_>)| {
+                Some((*place, Timestamp::from_millisecond(message.timestamp().to_millis()?).ok()?))
+            };
+            self.last_sent.extend(messages.last().and_then(sent));
             while let [((trail, number), _), ..] = *messages {
                 let inputs = messages.iter().map(|(_, message)| Input {
                     message: message.payload().unwrap_or_default(),
@@ -237,7 +244,7 @@ impl Service<'_> {
         let now = Timestamp::now();
         let positions = member.consumer().position()?;
         let beat = self.last_heartbeat.elapsed() >= HEARTBEAT;
-        for trail in &mut self.trails {
+        for (index, trail) in self.trails.iter_mut().enumerate() {
             trail.confirm_topics(&self.restorer)?;
             trail.use_keyring(&keyring)?;
             trail.follow(&self.restorer, &positions, beat)?;
@@ -245,8 +252,19 @@ impl Service<'_> {
             trail.erase_due(now.as_microsecond())?;
             let read =
                 trail.partitions.iter().map(|(&number, partition)| (number, partition.next()));
-            let lag = member.lag(&trail.topics[0], read);
-            metrics::LAG.with_label_values(&["assembler", &trail.trail.name]).set(lag);
+            let lags = member.lags(&trail.topics[0], read);
+            metrics::LAG.with_label_values(&[ROLE, &trail.trail.name]).set(lags.iter().sum());
+            let owed = trail.partitions.keys().zip(&lags).map(|(&number, &lag)| {
+                if lag == 0 { Some(now) } else { self.last_sent.get(&(index, number)).copied() }
+            });
+            // Where it is not known, the last figure stands and ages.
+            if let Some(since) = owed
+                .min()
+                .unwrap_or(Some(now))
+                .filter(|_| lags.len() == self.assignment.count(index) && trail.trouble.is_none())
+            {
+                metrics::owed_since(ROLE, &trail.trail.name, since);
+            }
         }
         self.last_upkeep = Some(Instant::now());
         if beat {

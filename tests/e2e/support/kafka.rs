@@ -9,9 +9,15 @@ impl Site {
         self.settings["kafka"]["bootstrap.servers"].as_str().unwrap()
     }
 
-    /// `raw` or `canonical`.
+    /// `raw`, `canonical`, `alarms` or `hits`.
     pub fn topic(&self, which: &str) -> String {
         format!("audit.{which}.{}", self.trail)
+    }
+
+    /// Runs an action of `kafka` in `tests/peers/peer.py`.
+    #[track_caller]
+    pub fn admin(&self, arguments: &[&str]) {
+        super::peer(&[&["kafka", self.brokers()], arguments].concat());
     }
 
     /// Sends each line as a message with no key and no headers.

@@ -27,6 +27,8 @@ pub enum Fault {
     Cut,
     /// Passes the request on, and hangs up before the reply.
     LoseReply,
+    /// Passes the request on, and dates the reply in 2001.
+    Backdate,
 }
 
 type Decide = Box<dyn FnMut(&Seen) -> Fault + Send>;
@@ -107,5 +109,16 @@ fn relay(
             .concat(),
     )?;
     server.read_to_end(&mut reply)?;
-    if matches!(fault, Fault::LoseReply) { Ok(()) } else { client.write_all(&reply) }
+    match fault {
+        Fault::LoseReply => Ok(()),
+        Fault::Backdate => {
+            let backdated = String::from_utf8_lossy(&reply).replacen(
+                "\r\nDate:",
+                "\r\nDate: Mon, 01 Jan 2001 00:00:00 GMT\r\nWas:",
+                1,
+            );
+            client.write_all(if reply.is_ascii() { backdated.as_bytes() } else { &reply })
+        }
+        _ => client.write_all(&reply),
+    }
 }

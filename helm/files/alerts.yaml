@@ -1,0 +1,57 @@
+# The chart fills in the two words in capitals.
+groups:
+  - name: sealtrail
+    rules:
+      - alert: SealtrailStalled
+        expr: sealtrail_stalled{namespace="NAMESPACE"} == 1
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: The {{ $labels.role }} is making no progress.
+          runbook: Its /readyz and its log say what is failing, and `sealtrail doctor` how to mend it. It then goes on by itself.
+      - alert: SealtrailDown
+        expr: absent(sealtrail_stalled{namespace="NAMESPACE", role="assembler"}) or absent(sealtrail_stalled{namespace="NAMESPACE", role="archiver"})
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: No {{ $labels.role }} is running.
+          runbook: Read its pods' events and last log lines. Events wait in Kafka until the topic's retention ends.
+      - alert: SealtrailRejectionsRising
+        expr: |
+          sum by (trail) (increase(sealtrail_assembled_total{namespace="NAMESPACE", fate="rejected"}[15m])) > 10
+          and
+          sum by (trail) (rate(sealtrail_assembled_total{namespace="NAMESPACE", fate="rejected"}[15m]))
+            > 0.01 * sum by (trail) (rate(sealtrail_assembled_total{namespace="NAMESPACE"}[15m]))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 1% of the events of {{ $labels.trail }} are rejected.
+          runbook: See why with `sealtrail query --kind rejected --from 1h`. Mend the sender, or mend the profile and run `sealtrail replay`.
+      - alert: SealtrailGap
+        # The second half catches an incident that came before a new pod was first scraped.
+        expr: |
+          sum by (trail, type) (
+            increase(sealtrail_incidents_total{namespace="NAMESPACE"}[1h]) > 0
+            or (sealtrail_incidents_total{namespace="NAMESPACE"} > 0 unless sealtrail_incidents_total offset 1h)
+          )
+        labels: {severity: critical}
+        annotations:
+          summary: The archiver recorded a {{ $labels.type }} in {{ $labels.trail }}.
+          runbook: "`sealtrail query --kind system` gives the offsets. After a gap, import that time from the senders' logs. After a bad MAC, find who writes to the canonical topic."
+      - alert: SealtrailVerifyFailed
+        # From kube-state-metrics.
+        expr: |
+          max(kube_job_created{namespace="NAMESPACE", job_name=~"PREFIX-verify-.*"}
+            and on (job_name) kube_job_failed{namespace="NAMESPACE", condition="true"} == 1)
+          > (max(kube_cronjob_status_last_successful_time{namespace="NAMESPACE", cronjob="PREFIX-verify"}) or vector(0))
+        labels: {severity: critical}
+        annotations:
+          summary: The scheduled verification has failed.
+          runbook: The job's log names each segment. Exit code 3 means that it could not check. On 1, change nothing and treat it as a security incident.
+      - alert: SealtrailNearingRetention
+        expr: sealtrail_oldest_unarchived_age_seconds{namespace="NAMESPACE"} > 0.25 * sealtrail_topic_retention_seconds
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Events of {{ $labels.trail }} have waited a quarter of their topic's retention for the {{ $labels.role }}.
+          runbook: Raise retention.ms on the topic now. Then end the stall, or add replicas.

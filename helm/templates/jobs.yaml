@@ -1,0 +1,35 @@
+{{- if .Values.init.enabled }}
+{{- $this := dict "root" . "role" "init" "weight" "0" "service" false "args" (list "init") }}
+---
+apiVersion: batch/v1
+kind: Job
+metadata: {{- include "sealtrail.metadata" $this | nindent 2 }}
+spec:
+  backoffLimit: 2
+  template: {{- include "sealtrail.pod" $this | nindent 4 }}
+{{- end }}
+{{- if .Values.verify.enabled }}
+{{- $args := list "verify" }}
+{{- if .Values.verify.headsClaim }}
+{{- $args = concat $args (list "--since" "/var/lib/sealtrail/heads.json" "--save" "/var/lib/sealtrail/heads.json") }}
+{{- end }}
+{{- $this := dict "root" . "role" "verify" "service" false "args" $args }}
+---
+apiVersion: batch/v1
+kind: CronJob
+metadata: {{- include "sealtrail.metadata" $this | nindent 2 }}
+spec:
+  schedule: {{ .Values.verify.schedule | quote }}
+  timeZone: Etc/UTC
+  concurrencyPolicy: Forbid
+  failedJobsHistoryLimit: 3
+  jobTemplate:
+    spec:
+      # Only "could not check" (3) is worth another try.
+      backoffLimit: 2
+      podFailurePolicy:
+        rules:
+          - action: FailJob
+            onExitCodes: {operator: In, values: [1, 2]}
+      template: {{- include "sealtrail.pod" $this | nindent 8 }}
+{{- end }}

@@ -1,0 +1,48 @@
+{{- range $name, $trail := .Values.settings.trails }}
+{{- $erasable := hasKey $trail "erasable" | ternary $trail.erasable (eq ($trail.profile | default "") "zgw") }}
+{{- if and $erasable (not (dig "keys" "subjects" "" $.Values.settings | hasPrefix "s3://")) }}
+{{- fail (printf "trail %s is erasable, so settings.keys.subjects must name a bucket without versioning" $name) }}
+{{- end }}
+{{- end }}
+{{- range $role := list "assembler" "archiver" "reader" "init" "verify" }}
+{{- $values := get $.Values $role }}
+{{- $this := dict "root" $ "role" $role }}
+{{- if dig "enabled" true $values }}
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata: {{- include "sealtrail.metadata" (merge (dict "annotations" $values.serviceAccountAnnotations) $this) | nindent 2 }}
+automountServiceAccountToken: false
+---
+apiVersion: v1
+kind: ConfigMap
+metadata: {{- include "sealtrail.metadata" $this | nindent 2 }}
+data:
+  sealtrail.toml: | {{- include "sealtrail.settings" $this | trim | nindent 4 }}
+  {{- range $name, $text := $.Values.profiles }}
+  profile-{{ $name }}: {{ toJson $text }}
+  {{- end }}
+{{- if $.Values.networkPolicy.enabled }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata: {{- include "sealtrail.metadata" $this | nindent 2 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "sealtrail.selector" $this | nindent 6 }}
+  policyTypes: [Ingress, Egress]
+  {{- /* A rule with no peers would let everyone in. */}}
+  {{- $ingress := list }}
+  {{- if and (hasKey $values "replicas") $.Values.networkPolicy.metricsFrom }}
+  {{- $ingress = append $ingress (dict "from" $.Values.networkPolicy.metricsFrom "ports" (list (dict "port" "status"))) }}
+  {{- end }}
+  {{- if and (eq $role "reader") $.Values.networkPolicy.readerFrom }}
+  {{- $ingress = append $ingress (dict "from" $.Values.networkPolicy.readerFrom "ports" (list (dict "port" "http"))) }}
+  {{- end }}
+  ingress: {{ toJson $ingress }}
+  egress:
+    - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
+    {{- with $.Values.networkPolicy.egress }}{{ toYaml . | nindent 4 }}{{ end }}
+{{- end }}
+{{- end }}
+{{- end }}

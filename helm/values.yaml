@@ -1,0 +1,84 @@
+image:
+  # Build the Dockerfile, and push it to a registry of your own.
+  repository: sealtrail
+  # The chart's appVersion, if empty.
+  tag: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+# The settings file; see docs/settings.md. The chart fills in keys.dir and the listening addresses.
+settings:
+  kafka:
+    bootstrap.servers: kafka:9092
+  archive:
+    url: s3://audit/prod
+    # Set `lock` yourself: compliance, governance or none. A compliance lock can never be undone.
+  trails: {}
+
+# Profiles of your own, as text by name. A trail uses one with `profile: profiles/NAME.toml`.
+profiles: {}
+
+# Every role also takes:
+#   secret             a Secret to mount at /etc/sealtrail/secrets, for { file = "secrets/NAME" } settings
+#   kafka              properties of its own, such as its user
+#   env, envFrom       for S3 credentials, say
+#   serviceAccountAnnotations, podAnnotations, nodeSelector, tolerations, affinity
+# `keysSecret` names an existing Secret with what `sealtrail keys export` wrote for that role.
+assembler:
+  replicas: 2
+  keysSecret: sealtrail-assembler-keys
+  resources:
+    requests: {cpu: 250m, memory: 192Mi}
+    limits: {memory: 512Mi}
+  # With KEDA. More replicas than partitions gain nothing.
+  autoscaling: {enabled: false, maxReplicas: 4, lagThreshold: 50000}
+
+archiver:
+  replicas: 2
+  keysSecret: sealtrail-archiver-keys
+  resources:
+    requests: {cpu: 250m, memory: 384Mi}
+    limits: {memory: 768Mi}
+  # Its committed offset moves once a segment, so keep the threshold above a segment's rows.
+  autoscaling: {enabled: false, maxReplicas: 4, lagThreshold: 2000000}
+
+reader:
+  replicas: 2
+  keysSecret: sealtrail-reader-keys
+  resources:
+    requests: {cpu: 100m, memory: 256Mi}
+    limits: {memory: 2Gi}
+  ingress: {enabled: false, className: "", host: "", tlsSecret: "", annotations: {}}
+
+# Makes the topics and the bucket before each install and upgrade.
+init:
+  enabled: true
+  keysSecret: sealtrail-auditor-keys
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 512Mi}
+
+verify:
+  enabled: true
+  schedule: "0 7 * * *"
+  keysSecret: sealtrail-auditor-keys
+  # A PersistentVolumeClaim for the chains' heads. With it, each run reads only what is new.
+  headsClaim: ""
+  resources:
+    requests: {cpu: 500m, memory: 512Mi}
+    limits: {memory: 2Gi}
+
+networkPolicy:
+  enabled: true
+  # Peers that may call the reader, and that may scrape metrics. By default, this namespace.
+  readerFrom: [{podSelector: {}}]
+  metricsFrom: [{podSelector: {}}]
+  # Rules for Kafka, S3, KMS, the webhook and the OIDC provider. DNS is always allowed.
+  egress: [{}]
+
+monitoring:
+  serviceMonitor: false
+  prometheusRule: false
+  # A ConfigMap for Grafana's sidecar.
+  dashboard: false
+  labels: {}

@@ -1,0 +1,121 @@
+//! `sealtrail doctor`
+
+use std::os::unix::fs::PermissionsExt;
+
+use sealtrail_archiver::checkup::check_store;
+use sealtrail_keys::{Keyring, Opener, Sealer, Subjects};
+use sealtrail_reader::Archive;
+use sealtrail_reader::output::printable;
+use sealtrail_service::{Finding, Grade, check_kafka};
+
+use crate::failure::{Failure, Outcome};
+use crate::settings::Settings;
+use crate::terminal::say;
+
+pub fn run(settings: &Settings) -> Outcome {
+    let topics: Vec<_> = settings.trails.values().map(|trail| trail.topics()).collect();
+    let checks: [&dyn Fn() -> Outcome<Vec<Finding>>; 6] = [
+        &|| {
+            settings
+                .trails
+                .values()
+                .try_for_each(|trail| trail.policy(settings).map(drop))
+                .map(|()| Vec::new())
+        },
+        &|| {
+            if settings.has_kafka() {
+                Ok(check_kafka(settings.kafka()?, &topics)?)
+            } else {
+                Ok(Vec::new())
+            }
+        },
+        &|| Ok(check_store(&*settings.store()?, settings.lock()?)?),
+        &|| check_keyring(settings),
+        &|| check_master(&settings.keyring()?),
+        &|| check_subject_keys(settings),
+    ];
+    let mut worst = Grade::Fine;
+    for check in checks {
+        let findings = check().unwrap_or_else(|failure| {
+            let grade = if matches!(failure, Failure::Unreachable(_)) {
+                Grade::Unknown
+            } else {
+                Grade::Failure
+            };
+            vec![Finding::new(grade, failure)]
+        });
+        for Finding { grade, text } in findings {
+            worst = worst.max(grade);
+            // A closed pipe must not hide a failure.
+            let _ = say!(
+                "{:8} {}",
+                ["ok", "warning", "UNKNOWN", "FAILED"][grade as usize],
+                printable(&text)
+            );
+        }
+    }
+    match worst {
+        Grade::Failure => Err(Failure::Bad("some checks failed".into())),
+        Grade::Unknown => Err(Failure::Unreachable("some checks could not be made".into())),
+        Grade::Fine | Grade::Warning => Ok(()),
+    }
+}
+
+/// The files must be private, and the keys must be those of this archive.
+fn check_keyring(settings: &Settings) -> Outcome<Vec<Finding>> {
+    let keyring = settings.keyring()?;
+    let (archive, files) = (Archive::new(settings.store()?, keyring.trust()?), keyring.files());
+    let secrets =
+        files.iter().filter(|name| name.ends_with(".key")).map(|name| keyring.dir().join(name));
+    let exposed = secrets
+        .filter(|path| path.metadata().is_ok_and(|facts| facts.permissions().mode() & 0o007 != 0));
+    let mut findings: Vec<_> = exposed
+        .map(|path| {
+            Finding::new(
+                Grade::Failure,
+                format!("anyone can read {}; run chmod 600 on it", path.display()),
+            )
+        })
+        .collect();
+    if files.iter().any(|name| name.starts_with("signing") && name.ends_with(".key")) {
+        keyring.signer()?;
+    }
+    for trail in archive.trails()? {
+        archive.chains(&trail)?.first().map(|&chain| archive.head(&trail, chain)).transpose()?;
+    }
+    findings
+        .push(Finding::new(Grade::Fine, format!("the keys fit the archive: {}", files.join(", "))));
+    Ok(findings)
+}
+
+/// A role that has a master key must be able to wrap with it. Only some may also unwrap.
+fn check_master(keyring: &Keyring) -> Outcome<Vec<Finding>> {
+    if keyring.require_master().is_err() {
+        return Ok(Vec::new());
+    }
+    let sealer = Sealer::new(keyring, "doctor")?;
+    let record = sealtrail_schemas::record::Record {
+        key_ref: Some(sealer.key_ref(false)),
+        ..Default::default()
+    };
+    Ok(vec![match Opener::new("doctor").open(keyring, None, &record) {
+        Ok(_) => Finding::new(Grade::Fine, "the master key wraps and unwraps"),
+        Err(error) => Finding::new(
+            Grade::Warning,
+            format!("the master key wraps, and a reader could not use it: {error}"),
+        ),
+    }])
+}
+
+fn check_subject_keys(settings: &Settings) -> Outcome<Vec<Finding>> {
+    let mut findings = Vec::new();
+    for trail in settings.trails.values() {
+        let Some(vault) = trail.vault(settings)? else { continue };
+        let (name, place) = (&trail.name, vault.location());
+        findings.push(match Subjects::is_set_up(&*vault, name)? {
+            true => Finding::new(Grade::Fine, format!("the subject keys of {name} are in {place}, which keeps no versions")),
+            false => Finding::new(Grade::Failure, format!("{place} has no subject keys of {name}; restore them, or run `sealtrail init` for a new trail")),
+        });
+    }
+    Ok(findings)
+}

@@ -1,0 +1,40 @@
+# Unit tests of helm/files/alerts.yaml, for `promtool test rules`.
+rule_files: [../helm/files/alerts.yaml]
+tests:
+  - name: a healthy pipeline with a short stall, a few rejections and an old failed check raises nothing
+    interval: 1m
+    input_series:
+      - {series: 'sealtrail_stalled{namespace="NAMESPACE",role="assembler"}', values: 0x80 1x5 0x10}
+      - {series: 'sealtrail_stalled{namespace="NAMESPACE",role="archiver"}', values: 0x100}
+      - {series: 'sealtrail_assembled_total{namespace="NAMESPACE",trail="t",fate="archived"}', values: 0+1000x100}
+      - {series: 'sealtrail_assembled_total{namespace="NAMESPACE",trail="t",fate="rejected"}', values: 0+2x100}
+      - {series: 'sealtrail_incidents_total{namespace="NAMESPACE",trail="t",type="gap"}', values: 1x100}
+      - {series: 'sealtrail_oldest_unarchived_age_seconds{namespace="NAMESPACE",role="archiver",trail="t"}', values: 300x100}
+      - {series: 'sealtrail_topic_retention_seconds{namespace="NAMESPACE",role="archiver",trail="t"}', values: 604800x100}
+      - {series: 'kube_job_created{namespace="NAMESPACE",job_name="PREFIX-verify-1"}', values: 100x100}
+      - {series: 'kube_job_failed{namespace="NAMESPACE",job_name="PREFIX-verify-1",condition="true"}', values: 1x100}
+      - {series: 'kube_cronjob_status_last_successful_time{namespace="NAMESPACE",cronjob="PREFIX-verify"}', values: 200x100}
+    promql_expr_test:
+      - {expr: 'ALERTS{alertstate="firing"}', eval_time: 86m, exp_samples: []}
+  - name: each trouble raises its alert
+    interval: 1m
+    input_series:
+      - {series: 'sealtrail_stalled{namespace="NAMESPACE",role="assembler"}', values: 1x40}
+      - {series: 'sealtrail_assembled_total{namespace="NAMESPACE",trail="t",fate="archived"}', values: 0+100x40}
+      - {series: 'sealtrail_assembled_total{namespace="NAMESPACE",trail="t",fate="rejected"}', values: 0+5x40}
+      - {series: 'sealtrail_incidents_total{namespace="NAMESPACE",trail="t",type="gap"}', values: 0x20 1x20}
+      - {series: 'sealtrail_incidents_total{namespace="NAMESPACE",trail="t",type="bad-mac"}', values: _x20 1x20}
+      - {series: 'sealtrail_oldest_unarchived_age_seconds{namespace="NAMESPACE",role="assembler",trail="t"}', values: 70000x40}
+      - {series: 'sealtrail_topic_retention_seconds{namespace="NAMESPACE",role="assembler",trail="t"}', values: 259200x40}
+      - {series: 'kube_job_created{namespace="NAMESPACE",job_name="PREFIX-verify-1"}', values: 100x40}
+      - {series: 'kube_job_failed{namespace="NAMESPACE",job_name="PREFIX-verify-1",condition="true"}', values: 1x40}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 30m
+        exp_samples:
+          - {labels: '{alertname="SealtrailStalled"}', value: 1}
+          - {labels: '{alertname="SealtrailDown"}', value: 1}
+          - {labels: '{alertname="SealtrailRejectionsRising"}', value: 1}
+          - {labels: '{alertname="SealtrailGap"}', value: 2}
+          - {labels: '{alertname="SealtrailVerifyFailed"}', value: 1}
+          - {labels: '{alertname="SealtrailNearingRetention"}', value: 1}
