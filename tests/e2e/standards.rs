@@ -129,7 +129,7 @@ fn ebox_keeps_a_call_unless_it_certainly_failed() {
         codes.as_array().unwrap().iter().map(call).collect()
     };
     let kept = [
-        calls("GET", json!([200, "304"])),
+        calls("GET", json!([200, "304", 200.0, "200 OK"])),
         calls("POST", json!([201, 408, 499, 500, 504, "RECEIVE_TIMEOUT"])),
     ]
     .concat();
@@ -139,7 +139,7 @@ fn ebox_keeps_a_call_unless_it_certainly_failed() {
     ]
     .concat();
     let (site, added) = site_with("ebox", &[kept.clone(), filtered].concat());
-    assert_eq!((added, site.revealed()), ([8, 0, 7, 0], kept));
+    assert_eq!((added, site.revealed()), ([10, 0, 7, 0], kept));
 }
 
 #[test]
