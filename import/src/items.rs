@@ -235,7 +235,10 @@ impl Items {
             let held = text.len();
             let measured =
                 self.parser.measure(&text[..held.min(EVENT_BYTES)]).map_err(|error| error.problem);
-            if measured != Err(Problem::CutOff) || held >= EVENT_BYTES || !self.fill() {
+            // A number that ends with the buffer may go on.
+            let is_open = measured == Err(Problem::CutOff)
+                || (measured == Ok(held) && text[held - 1].is_ascii_digit());
+            if !is_open || held >= EVENT_BYTES || !self.fill() {
                 return measured.map(|length| ahead + length);
             }
             // Doubling keeps the work on a long value linear.
@@ -265,8 +268,6 @@ impl Items {
     /// If the member at `ahead` is a wrapper's trimming, where it ends.
     fn trimming(&mut self, ahead: usize) -> Option<usize> {
         let value = self.member(ahead, &TRIMMINGS)?;
-        // A number at the end of the buffer may go on.
-        self.byte(value + 32);
         self.measure(value).ok()
     }
 
@@ -409,6 +410,11 @@ mod tests {
         {
             assert_eq!(cut(event), [(1, event.to_owned())]);
         }
+    }
+
+    #[test]
+    fn a_number_in_a_list_is_one_item_wherever_a_read_ends() {
+        assert_eq!(cut("[{},123.5e10]"), [(1, "{}".to_owned()), (1, "123.5e10".to_owned())]);
     }
 
     #[test]
