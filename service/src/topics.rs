@@ -14,6 +14,9 @@ use sealtrail_schemas::canonical::TopicId;
 use crate::{CALL_TIMEOUT, Kafka, KafkaFault, Logged};
 
 const REFUSED: &str = "Kafka refused the connection";
+const MOST_COMPLAINTS: usize = 1000;
+const FIRST_TRY: Duration = Duration::from_millis(300);
+const LONGEST_TRY: Duration = Duration::from_secs(3);
 
 /// What a broker says of a topic.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -61,47 +64,76 @@ pub fn describe_each(
 }
 
 /// A broker's answer, whatever it says of the topics.
+///
+/// librdkafka sends this request to the broker that the last metadata named. If that one has died,
+/// it reconnects to it without pause and never chooses another. So each try is short, and the next
+/// waits for fresh metadata from any broker.
 fn ask(
     client: &BaseConsumer<Logged>,
     topics: &[String],
 ) -> Result<Owned<ffi::rd_kafka_event_t>, KafkaFault> {
-    let names: Vec<_> =
-        topics.iter().filter_map(|topic| CString::new(topic.as_str()).ok()).collect();
-    let mut pointers: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
-    let handle = client.client().native_ptr();
-    // SAFETY: `handle` lives as long as `client`. The names outlive the call, which copies them.
-    // Null options are allowed. Destroying the queue early only discards the answer.
-    let queue = unsafe {
-        let collection = Owned(
-            ffi::rd_kafka_TopicCollection_of_topic_names(pointers.as_mut_ptr(), pointers.len()),
-            ffi::rd_kafka_TopicCollection_destroy,
-        );
-        let queue = Owned(ffi::rd_kafka_queue_new(handle), ffi::rd_kafka_queue_destroy);
-        ffi::rd_kafka_DescribeTopics(handle, collection.0, std::ptr::null(), queue.0);
-        queue
-    };
     let (started, mut complaint) = (Instant::now(), "no answer".to_owned());
+    let (mut patience, mut in_touch) = (FIRST_TRY, true);
     while started.elapsed() < CALL_TIMEOUT {
-        // SAFETY: the queue is alive, and an event that it gives is ours to destroy.
-        let event =
-            Owned(unsafe { ffi::rd_kafka_queue_poll(queue.0, 100) }, ffi::rd_kafka_event_destroy);
-        while client.poll(Duration::ZERO).is_some() {}
-        let last = client.context().complaint();
-        if !event.0.is_null() {
-            return Ok(event);
+        let answer = in_touch.then(|| try_asking(client, topics, patience)).flatten();
+        if let Some(answer) = answer {
+            while client.poll(Duration::ZERO).is_some() {}
+            client.context().complaint();
+            return Ok(answer);
         }
-        match last {
-            Some((RDKafkaErrorCode::Authentication | RDKafkaErrorCode::SSL, reason)) => {
-                let remedy = "check the sasl.* and ssl.* properties under [kafka]";
-                return Err(KafkaFault(format!("{REFUSED}: {reason}; {remedy}")));
+        // Each poll serves one of the errors and log lines that have queued up meanwhile.
+        for _ in 0..MOST_COMPLAINTS {
+            client.poll(Duration::ZERO);
+            match client.context().complaint() {
+                Some((RDKafkaErrorCode::Authentication | RDKafkaErrorCode::SSL, reason)) => {
+                    let remedy = "check the sasl.* and ssl.* properties under [kafka]";
+                    return Err(KafkaFault(format!("{REFUSED}: {reason}; {remedy}")));
+                }
+                Some((_, reason)) => complaint = reason,
+                None => {}
             }
-            Some((_, reason)) => complaint = reason,
-            None => {}
         }
+        patience = (patience * 2).min(LONGEST_TRY);
+        in_touch = client.fetch_metadata(topics.first().map(String::as_str), patience).is_ok();
     }
     Err(KafkaFault(format!(
         "cannot reach Kafka: {complaint}; check \"bootstrap.servers\" under [kafka]"
     )))
+}
+
+fn try_asking(
+    client: &BaseConsumer<Logged>,
+    topics: &[String],
+    patience: Duration,
+) -> Option<Owned<ffi::rd_kafka_event_t>> {
+    let names: Vec<_> =
+        topics.iter().filter_map(|topic| CString::new(topic.as_str()).ok()).collect();
+    let mut pointers: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
+    let (handle, millis) = (client.client().native_ptr(), patience.as_millis() as i32);
+    let mut unused = [0; 128];
+    // SAFETY: `handle` lives as long as `client`. The names and options outlive the call, which
+    // copies them. An event from the queue is ours to destroy, and one that comes late is discarded.
+    unsafe {
+        let collection = Owned(
+            ffi::rd_kafka_TopicCollection_of_topic_names(pointers.as_mut_ptr(), pointers.len()),
+            ffi::rd_kafka_TopicCollection_destroy,
+        );
+        let options = Owned(
+            ffi::rd_kafka_AdminOptions_new(handle, ffi::rd_kafka_admin_op_t::RD_KAFKA_ADMIN_OP_ANY),
+            ffi::rd_kafka_AdminOptions_destroy,
+        );
+        ffi::rd_kafka_AdminOptions_set_request_timeout(
+            options.0,
+            millis,
+            unused.as_mut_ptr(),
+            unused.len(),
+        );
+        let queue = Owned(ffi::rd_kafka_queue_new(handle), ffi::rd_kafka_queue_destroy);
+        ffi::rd_kafka_DescribeTopics(handle, collection.0, options.0, queue.0);
+        let event = Owned(ffi::rd_kafka_queue_poll(queue.0, millis), ffi::rd_kafka_event_destroy);
+        // librdkafka's own errors, such as a time-out or a lost connection, are negative.
+        (!event.0.is_null() && ffi::rd_kafka_event_error(event.0) as i32 >= 0).then_some(event)
+    }
 }
 
 fn read_answer(
