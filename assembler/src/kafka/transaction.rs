@@ -10,6 +10,11 @@ use sealtrail_service::{CALL_TIMEOUT, Kafka, KafkaFault, Logged, Member, metrics
 
 use super::ROLE;
 
+/// librdkafka has one request of up to a megabyte in flight for each partition, and its thread
+/// spins while a second one waits. So no more than that is queued at a time.
+const REQUEST_BYTES: usize = 950_000;
+const MESSAGE_OVERHEAD: usize = 16;
+
 pub(super) struct Transactor<'a> {
     kafka: &'a Kafka,
     /// Unique to this process. Rivals are fenced by the group's generation, not by this id.
@@ -81,7 +86,16 @@ fn transact<'m>(
 ) -> KafkaResult<()> {
     let group = member.consumer().group_metadata().ok_or(KafkaError::Canceled)?;
     producer.begin_transaction()?;
+    let (mut filling, mut queued) = (("", 0), 0);
     for (topic, partition, message) in messages {
+        if std::mem::replace(&mut filling, (topic, partition)) != filling {
+            queued = 0;
+        }
+        if queued > 0 && queued + message.len() > REQUEST_BYTES {
+            flush(producer)?;
+            queued = 0;
+        }
+        queued += message.len() + MESSAGE_OVERHEAD;
         let record = BaseRecord::<(), _>::to(topic).partition(partition as i32).payload(message);
         producer.send(record).map_err(|(error, _)| error)?;
     }

@@ -128,6 +128,15 @@ impl<'a> Value<'a> {
         unquote(self.raw_key(), self.nodes[0].key_escaped)
     }
 
+    /// Whether its key has the length of one or more whole steps of this dotted path. That rules
+    /// out most members without a look at their text.
+    #[inline]
+    pub(crate) fn may_start(self, path: &str) -> bool {
+        let Node { key: (start, end), key_escaped, .. } = self.nodes[0];
+        let length = (end - start).saturating_sub(2) as usize;
+        key_escaped || length == path.len() || path.as_bytes().get(length) == Some(&b'.')
+    }
+
     /// The content of a string, or the spelling of a number or boolean.
     #[inline]
     pub fn text(self) -> Option<Cow<'a, str>> {
@@ -157,10 +166,15 @@ impl<'a> Value<'a> {
 #[inline]
 fn unquote(quoted: &str, escaped: bool) -> Cow<'_, str> {
     if escaped {
-        // The scanner has checked every escape.
-        return Cow::Owned(serde_json::from_str(quoted).unwrap_or_default());
+        return Cow::Owned(unescape(quoted));
     }
     Cow::Borrowed(quoted.get(1..quoted.len().saturating_sub(1)).unwrap_or_default())
+}
+
+/// The scanner has checked every escape.
+#[cold]
+fn unescape(quoted: &str) -> String {
+    serde_json::from_str(quoted).unwrap_or_default()
 }
 
 /// Starts the next child of the object or array that `out` ends in: a comma if one is due, then

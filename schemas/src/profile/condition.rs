@@ -78,7 +78,7 @@ impl Field {
         }
         if !path.is_empty() {
             // A key may itself hold dots, and so stand for several steps of the path.
-            return value.children().any(|member| {
+            return value.children().filter(|member| member.may_start(path)).any(|member| {
                 self.after_key(path, &member.key())
                     .is_some_and(|rest| self.search(member, rest, step, visit))
             });
