@@ -1,4 +1,4 @@
-//! The bounds on outside data. `docs/reliability.md` says what happens past each.
+//! The bounds on outside data. `docs/limits.md` says what happens past each.
 
 /// The largest event that is archived whole, in bytes.
 pub const EVENT_BYTES: usize = 8 << 20;
