@@ -127,6 +127,7 @@ pub fn decoded(stream: Stream, encoding: Option<TextEncoding>) -> io::Result<Str
     Ok(Box::new(Transcoder {
         source: BufReader::new(stream),
         decoder,
+        may_be_utf8: encoding.is_single_byte(),
         ready: io::Cursor::default(),
     }))
 }
@@ -137,6 +138,9 @@ struct Transcoder {
     source: BufReader<Stream>,
     /// `None` once the input has ended.
     decoder: Option<Decoder>,
+    /// A code page was named for the run, but all so far was ASCII. If the first other character is
+    /// UTF-8, so is the file.
+    may_be_utf8: bool,
     ready: io::Cursor<Vec<u8>>,
 }
 
@@ -147,7 +151,21 @@ impl Read for Transcoder {
             .as_mut()
             .filter(|_| self.ready.position() == self.ready.get_ref().len() as u64)
         {
-            let input = self.source.fill_buf()?;
+            let mut input = self.source.fill_buf()?;
+            if self.may_be_utf8 {
+                let ascii = Encoding::ascii_valid_up_to(input);
+                if ascii == 0 && !input.is_empty() {
+                    let rest =
+                        std::mem::replace(&mut self.source, BufReader::new(Box::new(io::empty())));
+                    let (start, rest) = peek(Box::new(rest))?;
+                    if start.utf8_chunks().next().is_some_and(|chunk| !chunk.valid().is_empty()) {
+                        *decoder = UTF_8.new_decoder_without_bom_handling();
+                    }
+                    (self.source, self.may_be_utf8) = (BufReader::new(rest), false);
+                    continue;
+                }
+                input = &input[..ascii];
+            }
             let (last, mut text) = (input.is_empty(), vec![0; 3 * input.len() + 16]);
             let (result, read, written) =
                 decoder.decode_to_utf8_without_replacement(input, &mut text, last);

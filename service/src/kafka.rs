@@ -114,7 +114,9 @@ impl Kafka {
             ("topic.metadata.refresh.interval.ms", "15000"),
             // A small queue keeps memory low, and the default pause of a second would starve it.
             ("queued.max.messages.kbytes", "4096"),
-            ("fetch.max.bytes", "16777216"),
+            // A fetch grows several times over when unpacked. A larger message still comes, alone.
+            ("fetch.max.bytes", "1048576"),
+            ("message.max.bytes", "1048576"),
             ("fetch.queue.backoff.ms", "5"),
         ];
         self.config(&[&ours[..], defaults].concat())

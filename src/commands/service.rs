@@ -42,6 +42,7 @@ pub fn bind(address: SocketAddr) -> Outcome<TcpListener> {
 pub fn watched(settings: &Settings, role: &'static str) -> Outcome<Arc<Health>> {
     let health = Arc::new(Health::new(role, stop_on_signal()?));
     if let Some(listener) = settings.status_address().map(bind).transpose()? {
+        tracing::info!("status routes at http://{}", listener.local_addr()?);
         // It answers until the process ends, so that a probe does not cut the final flush short.
         let routes = http::status_routes(&health);
         std::thread::spawn(move || {

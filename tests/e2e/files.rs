@@ -124,6 +124,10 @@ fn a_legacy_code_page_is_named_and_never_garbled() {
         assert!(site.revealed().iter().eq(plain), "{standard}");
         site.run("import --trail TRAIL --encoding windows-1252 old").ok();
         assert_eq!(site.revealed(), events, "{standard}");
+
+        let site = Site::local(standard);
+        site.pipe("import --trail TRAIL --encoding windows-1252", lines(&events)).ok();
+        assert_eq!(site.revealed(), events, "{standard} in UTF-8");
     }
 }
 

@@ -136,8 +136,11 @@ def manifests() -> Iterator[Any]:
 
 def kafka(brokers: str, action: str, name: str, argument: str = "") -> Iterator[Any]:
     """Changes a topic, a group or the ACLs, as an administrator would."""
-    from confluent_kafka import OFFSET_END, TopicPartition, admin
+    import confluent_kafka.admin
+    from confluent_kafka import OFFSET_END, TopicPartition
 
+    # The module does not declare all that it exports.
+    admin: Any = confluent_kafka.admin
     client = admin.AdminClient({"bootstrap.servers": brokers})
     calls: Any
     match action:

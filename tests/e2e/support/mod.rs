@@ -10,6 +10,7 @@ mod web;
 use std::time::{Duration, Instant};
 
 pub use cluster::*;
+pub use kafka::*;
 pub use process::*;
 pub use proxy::*;
 use serde_json::{Value, json};

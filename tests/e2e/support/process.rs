@@ -112,9 +112,12 @@ impl Running {
     /// The URL that it says it listens on.
     #[track_caller]
     pub fn address(&self) -> String {
-        let find = || {
-            Some(self.log().split_once("listening on ")?.1.split_once(['\n', '"'])?.0.to_owned())
-        };
+        self.url_after("listening on ")
+    }
+
+    #[track_caller]
+    pub fn url_after(&self, words: &str) -> String {
+        let find = || Some(self.log().split_once(words)?.1.split_once(['\n', '"'])?.0.to_owned());
         eventually("it listens", || find().is_some());
         find().unwrap()
     }

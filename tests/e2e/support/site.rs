@@ -200,6 +200,16 @@ impl Site {
         assert_eq!(found, [serde_json::json!([count, count, count, 0, count - 1])]);
     }
 
+    /// The ledger check: the archive comes to this account, verifies (which no second version of
+    /// a key does), holds each event once, and shows no secret.
+    #[track_caller]
+    pub fn assert_ledger(&self, account: [u64; 4]) {
+        self.await_accounted(account.iter().sum());
+        assert_eq!(self.verified(), account);
+        self.assert_each_once(account[0] as usize);
+        self.assert_not_leaked(super::SECRET);
+    }
+
     /// Asserts that no log and no column of any segment holds this text.
     #[track_caller]
     pub fn assert_not_leaked(&self, text: &str) {

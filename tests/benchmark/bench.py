@@ -1,0 +1,42 @@
+"""Measures Sealtrail beside its JVM peers. Run it through tests/bench."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+import files
+import report
+import streaming
+from meter import Figures
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("tests/bench", description=__doc__)
+    parser.add_argument("stack", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--parts", default="logins,zgw,extremes,import,subjects,search")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--scale", type=float, default=1, help="multiplies every count of events")
+    parser.add_argument("--chart", type=Path, help="where to draw the logins' CPU as SVG")
+    arguments = parser.parse_args()
+    stack, runs, figures = arguments.stack, arguments.runs, Figures()
+    million = int(1_000_000 * arguments.scale)
+    parts: dict[str, Callable[[], None]] = {
+        "logins": lambda: streaming.side_by_side(stack, figures, "bankid", 2 * million, runs),
+        "zgw": lambda: streaming.side_by_side(stack, figures, "zgw", million // 5, runs),
+        "extremes": lambda: streaming.extremes(stack, figures, million, runs),
+        "import": lambda: files.importing(stack, figures, million, runs),
+        "subjects": lambda: files.new_subjects(stack, figures, million // 200, runs),
+        "search": lambda: files.searching(stack, figures, 5 * million, runs),
+    }
+    for part in arguments.parts.split(","):
+        if part not in parts:
+            parser.error(f"--parts takes {', '.join(parts)}")
+        print(part, flush=True)
+        parts[part]()
+    report.show(figures)
+    if arguments.chart:
+        report.chart(figures, arguments.chart)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+//! Made-up changes to cases, as a ZGW server would log them: about 5 KB each, ten to a case.
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+const WORDS: [&str; 12] = [
+    "aanvraag",
+    "dakkapel",
+    "vergunning",
+    "bezwaar",
+    "perceel",
+    "termijn",
+    "besluit",
+    "advies",
+    "gevel",
+    "melding",
+    "controle",
+    "verlengd",
+];
+
+fn case(random: &mut Rng, url: &str) -> Value {
+    let link = |random: &mut Rng, kind: &str| {
+        format!("https://zaken.example/api/v1/{kind}/{}", uuid::Uuid::from_u128(random.u128(..)))
+    };
+    let words: Vec<_> = (0..90).filter_map(|_| random.choice(WORDS)).collect();
+    let mut links = |kind| (0..4).map(|_| link(random, kind)).collect::<Vec<_>>();
+    json!({
+        "url": url, "bronorganisatie": "000000000", "vertrouwelijkheidaanduiding": "intern",
+        "registratiedatum": "2024-01-15", "toelichting": words.join(" "), "rollen": links("rollen"),
+        "eigenschappen": links("eigenschappen"), "zaakobjecten": links("zaakobjecten"),
+        "zaakinformatieobjecten": links("zaakinformatieobjecten"),
+    })
+}
+
+pub fn changes(seed: u64) -> impl Iterator<Item = String> {
+    let mut random = Rng::with_seed(seed);
+    (0u64..).map(move |number| {
+        let id = |number: u128| uuid::Uuid::from_u128(number).to_string();
+        let url = format!("https://zaken.example/api/v1/zaken/{}", id((number / 10).into()));
+        let (old, clerk) = (case(&mut random, &url), random.u8(..));
+        let mut new = old.clone();
+        new["omschrijving"] = json!(random.choice(WORDS));
+        json!({
+            "uuid": id(random.u128(..)), "bron": "ZRC", "applicatieId": "loket",
+            "applicatieWeergave": "Loket", "gebruikersId": format!("clerk-{clerk}"),
+            "gebruikersWeergave": format!("Test Clerk {clerk}"), "actie": "partial_update",
+            "resultaat": 200, "hoofdObject": url, "resource": "zaak", "resourceUrl": url,
+            "resourceWeergave": format!("ZAAK-{}", number / 10), "toelichting": "",
+            "aanmaakdatum": jiff::Timestamp::from_second(1_700_000_000 + number as i64).ok(),
+            "wijzigingen": {"oud": old, "nieuw": new},
+        })
+        .to_string()
+    })
+}

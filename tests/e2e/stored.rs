@@ -1,0 +1,89 @@
+//! What an earlier release stored must open whole. Never change `tests/stored/`; add to it.
+
+use std::fs;
+use std::path::Path;
+
+use sealtrail_producer::sinks::Memory;
+use sealtrail_producer::{Sink, Spool};
+use serde_json::Value;
+
+use crate::support::*;
+
+/// A site that holds a copy of what format version 1 stored.
+fn version_1(site: Site) -> Site {
+    let folder = Path::new(ROOT).join("tests/stored/1");
+    for file in files(&folder) {
+        site.write(file.strip_prefix(&folder).unwrap().to_str().unwrap(), fs::read(&file).unwrap());
+    }
+    site.with(&fs::read_to_string(folder.join("sealtrail.toml")).unwrap())
+}
+
+fn sent(site: &Site, trail: &str) -> Vec<Value> {
+    let text = fs::read_to_string(site.path(&format!("sent/{trail}.jsonl"))).unwrap();
+    text.lines().map(|line| line.parse().unwrap()).collect()
+}
+
+#[track_caller]
+fn assert_reveals(site: &Site, trail: &str) {
+    let query = format!("query --trail {trail} --kind event --reveal --format source");
+    let (revealed, sent) = (site.run(&query).ok().rows(), sent(site, trail));
+    assert!(revealed.len() == sent.len() && sent.iter().all(|event| revealed.contains(event)));
+}
+
+#[test]
+fn the_archive_its_heads_and_a_proof_verify_and_its_keys_open_it() {
+    let site = version_1(Site::bare());
+    let verify = |more: &str| site.run(&format!("verify --as-of 2026-12-20T05:00Z {more}")).ok();
+    assert_eq!(counts(&verify("--trail stored-v1 --json").json()), [4, 1, 0, 1]);
+    verify("--since heads");
+    site.run("verify --proof proof").ok().says("transfer");
+    for trail in ["stored-v1", "logins", "zaken"] {
+        assert_reveals(&site, trail);
+    }
+    // Two were written before the keys were rotated, and two after.
+    assert_eq!(
+        site.run("query --trail stored-v1 --subject client-1 --format jsonl").ok().rows().len(),
+        4
+    );
+    site.pipe("import --trail stored-v1", events(0..3)).ok();
+    assert_eq!(
+        site.run("query --trail stored-v1 --kind event --format jsonl").ok().rows().len(),
+        7
+    );
+}
+
+#[test]
+fn the_spool_drains() {
+    let (site, memory) = (version_1(Site::bare()), Memory::default());
+    Spool::open(site.path("spool"), &[1; 32], 1 << 20, memory.clone()).unwrap().flush().unwrap();
+    let drained: Vec<Value> =
+        memory.events().iter().map(|event| event.json().parse().unwrap()).collect();
+    assert_eq!(drained, sent(&site, "stored-v1"));
+}
+
+#[test]
+#[ignore = "needs tests/run"]
+fn messages_that_were_left_in_either_topic_are_archived() {
+    // The MAC is bound to the trail's name, so the two topics take turns under it.
+    for (which, services) in [("canonical", &["archive"][..]), ("raw", &["assemble", "archive"])] {
+        let mut site = version_1(Site::bare());
+        site.settings.remove("trails");
+        site.trail = "stored-v1".into();
+        let settings = "archive.url = 'fresh'\ntrails.TRAIL.profile = 'mule'";
+        let site = site
+            .with(settings)
+            .on_kafka(1)
+            .with(&format!("services.group = '{}'", unique("g")))
+            .ready();
+        let messages = length_prefixed(&fs::read(site.path(&format!("topics/{which}"))).unwrap());
+        site.produce(which, &messages.into_iter().map(Some).collect::<Vec<_>>());
+        let running: Vec<_> = services.iter().map(|service| site.start(service)).collect();
+        site.await_accounted(6);
+        assert_eq!(site.verified(), [4, 1, 0, 1]);
+        assert_reveals(&site, "stored-v1");
+        drop(running);
+        ["raw", "canonical"]
+            .into_iter()
+            .for_each(|which| site.admin(&["delete", &site.topic(which)]));
+    }
+}
