@@ -15,8 +15,9 @@ use crate::{CALL_TIMEOUT, Kafka, KafkaFault, Logged};
 
 const REFUSED: &str = "Kafka refused the connection";
 const MOST_COMPLAINTS: usize = 1000;
-const FIRST_TRY: Duration = Duration::from_millis(300);
-const LONGEST_TRY: Duration = Duration::from_secs(3);
+/// No shorter, as a request that times out costs the connection, and a slow broker a new handshake.
+const FIRST_TRY: Duration = Duration::from_secs(2);
+const LATER_TRY: Duration = Duration::from_secs(4);
 
 /// What a broker says of a topic.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -93,7 +94,7 @@ fn ask(
                 None => {}
             }
         }
-        patience = (patience * 2).min(LONGEST_TRY);
+        patience = LATER_TRY;
         in_touch = client.fetch_metadata(topics.first().map(String::as_str), patience).is_ok();
     }
     Err(KafkaFault(format!(
