@@ -49,9 +49,11 @@ duplicate_window = {window}
         environment = self.cluster.environment | {
             "SEALTRAIL_ARCHIVE_ENDPOINT": s3 or self.cluster.s3
         }
+        # A producer spins while it waits for a broker, and must not starve the one that restarts.
+        politely = ["nice", "-n", "19"] if words[0] == "send" else []
         with (self.logs / f"{name}.log").open("ab") as log:
             return subprocess.Popen(
-                self.command(*words),
+                [*politely, *self.command(*words)],
                 bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=log,
