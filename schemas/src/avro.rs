@@ -22,14 +22,14 @@ pub(crate) fn long(out: &mut Vec<u8>, value: i64) {
     out.push(rest as u8);
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn bytes(out: &mut Vec<u8>, value: impl AsRef<[u8]>) {
     let value = value.as_ref();
     long(out, value.len() as i64);
     out.extend_from_slice(value);
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn optional(out: &mut Vec<u8>, value: Option<impl AsRef<[u8]>>) {
     long(out, value.is_some().into());
     if let Some(value) = value {
@@ -41,8 +41,19 @@ pub(crate) fn optional(out: &mut Vec<u8>, value: Option<impl AsRef<[u8]>>) {
 pub(crate) struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn long(&mut self) -> Option<i64> {
+        let value = match self.0 {
+            [byte @ ..0x80, rest @ ..] => {
+                self.0 = rest;
+                u64::from(*byte)
+            }
+            _ => self.digits()?,
+        };
+        Some((value >> 1) as i64 ^ -((value & 1) as i64))
+    }
+
+    fn digits(&mut self) -> Option<u64> {
         let mut value = 0u64;
         for (index, &byte) in self.0.iter().enumerate().take(10) {
             value |= u64::from(byte & 0x7F) << (7 * index);
@@ -51,7 +62,7 @@ impl<'a> Reader<'a> {
                     return None;
                 }
                 self.0 = &self.0[index + 1..];
-                return Some((value >> 1) as i64 ^ -((value & 1) as i64));
+                return Some(value);
             }
         }
         None
@@ -66,18 +77,18 @@ impl<'a> Reader<'a> {
         self.0.split_off(..N)?.try_into().ok()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&mut self) -> Option<&'a [u8]> {
         let length = usize::try_from(self.long()?).ok()?;
         self.0.split_off(..length)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn string(&mut self) -> Option<&'a str> {
         str::from_utf8(self.bytes()?).ok()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn optional<T>(&mut self, read: impl FnOnce(&mut Self) -> Option<T>) -> Option<Option<T>> {
         match self.long()? {
             0 => Some(None),

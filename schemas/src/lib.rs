@@ -14,6 +14,7 @@ pub mod limits;
 pub mod merkle;
 pub mod names;
 pub mod note;
+pub mod pieces;
 pub mod profile;
 pub mod proof;
 pub mod raw;

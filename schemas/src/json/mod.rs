@@ -83,11 +83,15 @@ fn write_compact(value: Value<'_>, out: &mut String) {
     out.push(close);
 }
 
+/// Where a value lies in what was parsed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Place(u32);
+
 /// A parsed value. It has no `Debug`, so that it cannot end up in a log.
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
     text: &'a str,
-    /// Starts with this value's own node.
+    /// From this value's own node to the last of the text.
     nodes: &'a [Node],
 }
 
@@ -122,10 +126,16 @@ impl<'a> Value<'a> {
         &self.text[start as usize..end as usize]
     }
 
-    /// Its key.
+    /// The JSON text of a member, from its key to the end of its value.
     #[inline]
+    pub(crate) fn raw_member(self) -> &'a str {
+        &self.text[self.nodes[0].key.0 as usize..self.nodes[0].span.1 as usize]
+    }
+
+    /// Its key.
+    #[inline(always)]
     pub fn key(self) -> Cow<'a, str> {
-        unquote(self.raw_key(), self.nodes[0].key_escaped)
+        self.unquote(self.nodes[0].key, self.nodes[0].key_escaped)
     }
 
     /// Whether its key has the length of one or more whole steps of this dotted path. That rules
@@ -138,10 +148,10 @@ impl<'a> Value<'a> {
     }
 
     /// The content of a string, or the spelling of a number or boolean.
-    #[inline]
+    #[inline(always)]
     pub fn text(self) -> Option<Cow<'a, str>> {
         match self.kind() {
-            Type::String => Some(unquote(self.raw(), self.nodes[0].escaped)),
+            Type::String => Some(self.unquote(self.nodes[0].span, self.nodes[0].escaped)),
             Type::Number | Type::Boolean => Some(Cow::Borrowed(self.raw())),
             _ => None,
         }
@@ -150,25 +160,38 @@ impl<'a> Value<'a> {
     /// The members of an object or the elements of an array.
     #[inline]
     pub fn children(self) -> impl Iterator<Item = Value<'a>> {
-        let mut rest = &self.nodes[1..self.nodes[0].size as usize];
+        let (mut next, end) = (1, self.nodes[0].size as usize);
         std::iter::from_fn(move || {
-            let nodes = rest.split_off(..rest.first()?.size as usize)?;
+            let nodes = self.nodes.get(next..).filter(|_| next < end)?;
+            next += nodes.first()?.size as usize;
             Some(Value { text: self.text, nodes })
         })
+    }
+
+    #[inline]
+    pub(crate) fn place(self) -> Place {
+        Place(self.nodes.len() as u32)
+    }
+
+    /// The value at a place within this one.
+    #[inline]
+    pub(crate) fn at(self, place: Place) -> Self {
+        Self { nodes: &self.nodes[self.nodes.len() - place.0 as usize..], ..self }
     }
 
     /// The first member with this key.
     pub fn get(self, key: &str) -> Option<Value<'a>> {
         self.children().find(|member| member.key() == key)
     }
-}
 
-#[inline]
-fn unquote(quoted: &str, escaped: bool) -> Cow<'_, str> {
-    if escaped {
-        return Cow::Owned(unescape(quoted));
+    #[inline(always)]
+    fn unquote(self, (start, end): (u32, u32), escaped: bool) -> Cow<'a, str> {
+        let (start, end) = (start as usize, end as usize);
+        if escaped {
+            return Cow::Owned(unescape(&self.text[start..end]));
+        }
+        Cow::Borrowed(self.text.get(start + 1..end.wrapping_sub(1)).unwrap_or_default())
     }
-    Cow::Borrowed(quoted.get(1..quoted.len().saturating_sub(1)).unwrap_or_default())
 }
 
 /// The scanner has checked every escape.
@@ -181,7 +204,7 @@ fn unescape(quoted: &str) -> String {
 /// the key, which is JSON text and is empty in an array.
 #[inline]
 pub fn begin(out: &mut String, raw_key: &str) {
-    if !out.ends_with(['{', '[']) {
+    if !matches!(out.as_bytes().last(), Some(b'{' | b'[')) {
         out.push(',');
     }
     if !raw_key.is_empty() {
@@ -193,6 +216,14 @@ pub fn begin(out: &mut String, raw_key: &str) {
 /// Text as a JSON string.
 pub fn quote(text: &str) -> String {
     serde_json::Value::from(text).to_string()
+}
+
+/// Appends text as a JSON string.
+pub(crate) fn push_quoted(out: &mut String, text: &str) {
+    if scan::plain_run(text.as_bytes(), 0) < text.len() {
+        return out.push_str(&quote(text));
+    }
+    out.extend(["\"", text, "\""]);
 }
 
 #[cfg(test)]
@@ -225,6 +256,20 @@ mod tests {
             (wide.as_bytes(), Problem::TooMany),
         ] {
             assert_eq!(Parser::default().parse(text).err().unwrap().problem, problem);
+        }
+    }
+
+    #[test]
+    fn a_string_ends_or_fails_at_any_distance() {
+        for length in 0..100 {
+            let (mut parser, plain) = (Parser::default(), "x".repeat(length));
+            for after in [0, 1, 40] {
+                let text = format!(r#"["{plain}\n{plain}","{}"]"#, "å".repeat(after));
+                let first = parser.parse(text.as_bytes()).unwrap().children().next().unwrap();
+                assert_eq!(first.text().unwrap(), format!("{plain}\n{plain}"));
+                let error = parser.parse(text.replace(r"\n", "\x1F").as_bytes()).err().unwrap();
+                assert_eq!(error, Error { problem: Problem::Syntax, at: length + 2 });
+            }
         }
     }
 

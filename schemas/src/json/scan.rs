@@ -1,5 +1,7 @@
 //! The JSON scanner: RFC 8259, less unpaired surrogates, which SQL engines refuse to read.
 
+use wide::u8x32;
+
 use super::{Node, Type};
 use crate::limits;
 
@@ -65,8 +67,16 @@ struct Scanner<'a> {
 
 impl Scanner<'_> {
     /// The next byte that is not white space.
-    #[inline]
+    #[inline(always)]
     fn peek(&mut self) -> Option<u8> {
+        match self.bytes.get(self.at) {
+            Some(&byte) if byte > b' ' => Some(byte),
+            _ => self.skip_space(),
+        }
+    }
+
+    #[cold]
+    fn skip_space(&mut self) -> Option<u8> {
         loop {
             match self.bytes.get(self.at) {
                 Some(b' ' | b'\n' | b'\r' | b'\t') => {
@@ -90,6 +100,7 @@ impl Scanner<'_> {
         text.iter().all(|&byte| self.take(byte)).then_some(()).ok_or(Problem::Syntax)
     }
 
+    #[inline(always)]
     fn value(&mut self, key: (u32, u32), key_escaped: bool, depth: usize) -> Result<(), Problem> {
         let first = self.peek().ok_or(Problem::Syntax)?;
         let (index, start) = (self.nodes.len(), self.at as u32);
@@ -132,32 +143,35 @@ impl Scanner<'_> {
             return Ok(());
         }
         loop {
+            let (mut key, mut escaped) = ((0, 0), false);
             if kind == Type::Object {
-                self.peek();
-                let start = self.at as u32;
-                let escaped = self.string()?;
-                let key = (start, self.at as u32);
-                self.peek();
-                self.literal(b":")?;
-                self.value(key, escaped, depth)?;
-            } else {
-                self.value((0, 0), false, depth)?;
+                let (Some(b'"'), start) = (self.peek(), self.at as u32) else {
+                    return Err(Problem::Syntax);
+                };
+                escaped = self.string()?;
+                key = (start, self.at as u32);
+                if self.peek() != Some(b':') {
+                    return Err(Problem::Syntax);
+                }
+                self.at += 1;
             }
-            self.peek();
-            if !self.take(b',') {
+            self.value(key, escaped, depth)?;
+            if self.peek() != Some(b',') {
                 return self.literal(&[close]);
             }
+            self.at += 1;
         }
     }
 
-    /// Passes over a string, and says whether it has escapes.
-    #[inline]
+    /// Passes over the string that starts here, and says whether it has escapes.
+    #[inline(always)]
     fn string(&mut self) -> Result<bool, Problem> {
-        self.literal(b"\"")?;
+        self.at += 1;
         let mut escaped = false;
         loop {
-            self.at += plain_run(&self.bytes[self.at..]);
-            if self.take(b'"') {
+            self.at += plain_run(self.bytes, self.at);
+            if self.bytes.get(self.at) == Some(&b'"') {
+                self.at += 1;
                 return Ok(escaped);
             }
             self.escape()?;
@@ -212,20 +226,25 @@ impl Scanner<'_> {
     }
 }
 
-/// How many bytes come before a quote, a backslash or a control character. It tests eight at once.
-#[inline]
-fn plain_run(bytes: &[u8]) -> usize {
-    const EACH: u64 = u64::MAX / 0xFF;
-    let below = |word: u64, bound: u64| word.wrapping_sub(EACH * bound) & !word & (EACH * 0x80);
-    let (words, tail) = bytes.as_chunks::<8>();
-    for (index, &word) in words.iter().enumerate() {
-        let word = u64::from_le_bytes(word);
-        let hits =
-            below(word ^ (EACH * 0x22), 1) | below(word ^ (EACH * 0x5C), 1) | below(word, 0x20);
-        if hits != 0 {
-            return index * 8 + hits.trailing_zeros() as usize / 8;
+/// How many bytes from `start` on come before a quote, a backslash or a control character.
+#[inline(always)]
+pub(super) fn plain_run(bytes: &[u8], start: usize) -> usize {
+    let mut at = start;
+    while let Some(block) = bytes[at..].first_chunk() {
+        match stops(block) {
+            0 => at += block.len(),
+            stops => return at - start + stops.trailing_zeros() as usize,
         }
     }
-    let plain = |byte: &&u8| !matches!(byte, b'"' | b'\\' | ..0x20);
-    words.len() * 8 + tail.iter().take_while(plain).count()
+    let mut last = [0; 32];
+    last[..bytes.len() - at].copy_from_slice(&bytes[at..]);
+    at - start + stops(&last).trailing_zeros() as usize
+}
+
+/// A bit for each byte that ends a plain run.
+#[inline(always)]
+fn stops(block: &[u8; 32]) -> u32 {
+    let (block, each) = (u8x32::from_array(*block), u8x32::splat);
+    let control = block.min(each(0x1F)).simd_eq(block);
+    (control | block.simd_eq(each(b'"')) | block.simd_eq(each(b'\\'))).to_bitmask()
 }

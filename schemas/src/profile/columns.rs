@@ -3,6 +3,7 @@
 use serde::Deserialize;
 
 use super::condition::Condition;
+use super::index::Event;
 use super::rules::{Rules, Within, stripped};
 use super::spec::{ColumnSources, Rule, Source, Treatment};
 use super::{Mistake, Pseudonyms, Rejection};
@@ -83,7 +84,7 @@ impl Columns {
 
     pub fn fill(
         &self,
-        event: Value<'_>,
+        event: &Event<'_>,
         pseudonyms: &dyn Pseudonyms,
         values: &mut [String; Column::ALL.len()],
     ) -> Result<(), Rejection> {
@@ -91,7 +92,7 @@ impl Columns {
             out.clear();
             feeds
                 .iter()
-                .any(|feed| feed.offer(event, &mut |text| feed.rule.show(text, pseudonyms, out)));
+                .any(|feed| feed.offer(event, |text| feed.rule.show(text, pseudonyms, out)));
         }
         // Cutting an id short could make two events one.
         if values[Column::Id as usize].len() > COLUMN_BYTES {
@@ -110,7 +111,7 @@ impl Columns {
     pub fn plain_value(&self, column: Column, event: Value<'_>) -> Option<String> {
         self.0[column as usize].iter().find_map(|feed| {
             let mut value = None;
-            feed.offer(event, &mut |text| {
+            feed.offer(&Event::unindexed(event), |text| {
                 value = Some(stripped(text, &feed.rule.strip).into_owned())
             });
             value
@@ -183,6 +184,7 @@ impl Feed {
         Ok(Self { source, rule })
     }
 
+    #[inline]
     fn pick<'a>(&self, text: &'a str) -> Option<&'a str> {
         match &self.source.only {
             Some(only) => only.picks(text).next().map(|place| &text[place]),
@@ -192,9 +194,9 @@ impl Feed {
 
     /// Gives `take` this source's value, if the event has one.
     #[inline]
-    fn offer(&self, event: Value<'_>, take: &mut dyn FnMut(&str)) -> bool {
+    fn offer(&self, event: &Event<'_>, mut take: impl FnMut(&str)) -> bool {
         let Source { from, value, when, strip, ignore, .. } = &self.source;
-        if !when.holds(event) {
+        if !when.holds_in(event) {
             return false;
         }
         let mut consider = |text: &str| {
@@ -205,7 +207,7 @@ impl Feed {
         };
         match from {
             Some(field) => {
-                field.any(event, &mut |found| found.text().is_some_and(|text| consider(&text)))
+                field.any(event, |found| found.text().is_some_and(|text| consider(&text)))
             }
             None => value.as_deref().is_some_and(consider),
         }

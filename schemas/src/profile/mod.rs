@@ -1,11 +1,14 @@
 //! Profiles: TOML files that say how one kind of event becomes a record.
 //! `docs/profiles.md` describes the language.
 //!
-//! A profile is compiled once. Reading an event is then one walk over its parsed JSON, into
-//! buffers that are used again for the next.
+//! A profile is compiled once. Reading an event is then one pass that finds the fields which
+//! columns and checks ask about, and one that divides it into buffers which serve the next event too.
 
 mod columns;
 mod condition;
+mod field;
+mod index;
+mod keyed;
 mod rules;
 mod spec;
 mod split;
@@ -17,6 +20,7 @@ use jiff::tz::TimeZone;
 
 pub use self::columns::Column;
 pub use self::condition::{Condition, Pattern};
+use self::index::{Event, Finding, Index};
 use self::rules::Rules;
 use self::spec::{Check, Shape, Spec};
 pub use self::split::Parts;
@@ -120,10 +124,12 @@ pub struct Reading {
     /// When it happened, in UTC microseconds, unless it may and does leave that out.
     pub time_stamp: Option<i64>,
     columns: [String; Column::ALL.len()],
+    findings: Vec<Finding>,
 }
 
 impl Reading {
     /// The value of a plain column.
+    #[inline]
     pub fn column(&self, column: Column) -> Option<&str> {
         Some(self.columns[column as usize].as_str()).filter(|value| !value.is_empty())
     }
@@ -134,6 +140,7 @@ pub struct Profile {
     spec: Spec,
     reference: String,
     zone: TimeZone,
+    index: Index,
     rules: Rules,
     cases: Vec<(Condition, Rules)>,
     columns: columns::Columns,
@@ -159,6 +166,8 @@ impl Profile {
                 format!("in `name`, {}", crate::names::TRAIL_NAME_RULE),
             ));
         }
+        let mut index = Index::new();
+        spec.enrol(&mut index);
         let rules = Rules::compile(&[&spec.fields], spec.unnamed)?;
         let cases = std::mem::take(&mut spec.case).into_iter().map(|case| {
             Ok((case.when, Rules::compile(&[&spec.fields, &case.fields], spec.unnamed)?))
@@ -170,6 +179,7 @@ impl Profile {
             reference: format!("{}@{version}", spec.name.get_ref()),
             zone: spec.time.zone.take().map_or(TimeZone::UTC, |zone| zone.0),
             spec,
+            index,
             rules,
             cases,
             columns,
@@ -238,21 +248,22 @@ impl Profile {
                 "the message is not a JSON object; send one object",
             ));
         }
+        let event = &self.index.locate(event, &mut reading.findings);
         // The walk goes first because it refuses repeated keys, which could mislead a filter.
-        let case = self.cases.iter().find(|(when, _)| when.holds(event));
+        let case = self.cases.iter().find(|(when, _)| when.holds_in(event));
         let rules = case.map_or(&self.rules, |(_, rules)| rules);
         let agent = (self.spec.shape == Shape::Own).then_some(self.spec.agent.as_slice());
-        reading.parts.fill(event, rules, agent, pseudonyms)?;
+        reading.parts.fill(event.value, rules, agent, pseudonyms)?;
         self.columns.fill(event, pseudonyms, &mut reading.columns)?;
 
-        let event_type = reading.column(Column::Type).unwrap_or_default();
+        let event_type = &reading.columns[Column::Type as usize];
         let among =
             |patterns: &[Pattern]| patterns.iter().any(|pattern| pattern.matches(event_type));
         let selected =
             (self.supported.is_empty() || among(&self.supported)) && !among(&self.excluded);
         let filtered = self.spec.filter.iter().any(|filter| {
-            filter.when.holds(event)
-                && !filter.unless.as_ref().is_some_and(|unless| unless.holds(event))
+            filter.when.holds_in(event)
+                && !filter.unless.as_ref().is_some_and(|unless| unless.holds_in(event))
         });
         if filtered || !selected {
             return Ok(Verdict::Filter);
@@ -262,7 +273,7 @@ impl Profile {
         Ok(Verdict::Keep)
     }
 
-    fn time_stamp(&self, event: Value<'_>) -> Result<Option<i64>, Rejection> {
+    fn time_stamp(&self, event: &Event<'_>) -> Result<Option<i64>, Rejection> {
         let spec = &self.spec.time;
         let mut found =
             spec.from.0.iter().filter_map(|field| Some((field, field.first_text(event)?)));
@@ -295,8 +306,8 @@ impl Profile {
     }
 }
 
-fn enforce(check: &Check, event: Value<'_>) -> Result<(), Rejection> {
-    if !check.when.holds(event) {
+fn enforce(check: &Check, event: &Event<'_>) -> Result<(), Rejection> {
+    if !check.when.holds_in(event) {
         return Ok(());
     }
     for choices in &check.require {

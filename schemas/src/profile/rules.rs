@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use super::keyed::Keyed;
 use super::spec::{Fields, Rule, Treatment, Unnamed};
 use super::{Mistake, Pseudonyms};
 use crate::merkle::Hash;
@@ -41,7 +42,6 @@ struct Situation {
 }
 
 struct Edge {
-    key: String,
     folded: String,
     spelled_so: usize,
     other_case: usize,
@@ -49,10 +49,12 @@ struct Edge {
 
 /// What to do with the value at some path.
 pub(super) struct State {
-    edges: Vec<Edge>,
+    edges: Keyed<Edge>,
     other: usize,
     rule: Option<usize>,
     pub within: Within,
+    /// Whether a string, number, boolean or null here stays in clear.
+    pub keeps: bool,
     /// Whether an object here is walked in clear, member by member.
     pub opens: bool,
     /// Whether no rule can treat anything below differently.
@@ -101,22 +103,26 @@ impl Rules {
     }
 
     /// The state of a member. A dotted key takes one step for each of its parts.
-    #[inline]
+    #[inline(always)]
     pub fn member<'a>(&'a self, parent: &'a State, key: &str) -> &'a State {
-        match parent.edges.iter().find(|edge| edge.key == key) {
+        match parent.edges.get(key) {
             Some(edge) => &self.states[edge.spelled_so],
-            None => key.split('.').fold(parent, |state, part| self.step(state, part)),
+            None => self.steps(parent, key),
         }
     }
 
+    fn steps<'a>(&'a self, parent: &'a State, key: &str) -> &'a State {
+        key.split('.').fold(parent, |state, part| self.step(state, part))
+    }
+
     fn step(&self, state: &State, key: &str) -> &State {
-        let exact = state.edges.iter().find(|edge| edge.key == key).map(|edge| edge.spelled_so);
+        let exact = state.edges.get(key).map(|edge| edge.spelled_so);
         let other_case = || {
             let edge = if key.is_ascii() {
-                state.edges.iter().find(|edge| edge.folded.eq_ignore_ascii_case(key))
+                state.edges.values().find(|edge| edge.folded.eq_ignore_ascii_case(key))
             } else {
                 let folded = key.to_lowercase();
-                state.edges.iter().find(|edge| edge.folded == folded)
+                state.edges.values().find(|edge| edge.folded == folded)
             };
             edge.map(|edge| edge.other_case)
         };
@@ -216,14 +222,15 @@ impl Compiler {
             Segment::Key(key) => Some(key.clone()),
             _ => None,
         });
-        let keys: BTreeSet<_> = keys.collect();
-        let edges = keys.into_iter().map(|key| Edge {
-            spelled_so: self.advance(&below, Some(&key), true),
-            other_case: self.advance(&below, Some(&key), false),
-            folded: key.to_lowercase(),
-            key,
-        });
-        let edges = edges.collect();
+        let mut edges = Keyed::default();
+        for key in keys.collect::<BTreeSet<_>>() {
+            let edge = Edge {
+                spelled_so: self.advance(&below, Some(&key), true),
+                other_case: self.advance(&below, Some(&key), false),
+                folded: key.to_lowercase(),
+            };
+            edges.get_or_insert(&key, edge);
+        }
         let only_the_winner = |&(live, at): &(usize, usize)| {
             Some(live) == rule && self.paths[live][at..] == [Segment::Deep]
         };
@@ -235,6 +242,7 @@ impl Compiler {
             named: situation.live.iter().any(spelled_out),
             other: self.advance(&below, None, false),
             within: situation.within,
+            keeps: situation.within == Within::Clear && treatment == Some(Treatment::Keep),
             edges,
             rule,
             opens,
@@ -272,8 +280,9 @@ impl Compiler {
 }
 
 /// `text` without the given characters.
+#[inline]
 pub(super) fn stripped<'a>(text: &'a str, characters: &str) -> std::borrow::Cow<'a, str> {
-    let unwanted = |character| characters.contains(character);
+    let unwanted = |character| characters.chars().any(|other| other == character);
     if !characters.is_empty() && text.contains(unwanted) {
         text.replace(unwanted, "").into()
     } else {

@@ -7,7 +7,9 @@ use serde::de::{Error, IntoDeserializer};
 use toml::Spanned;
 
 use super::Column;
-use super::condition::{Condition, Field, Pattern};
+use super::condition::{Condition, Pattern};
+use super::field::Field;
+use super::index::Index;
 use super::syntax::{Expression, FromShort, Many, Short, Zone};
 use crate::retention::Period;
 
@@ -39,6 +41,29 @@ pub(super) struct Spec {
     #[serde(default)]
     pub filter: Vec<Filter>,
     pub erase: Option<Erase>,
+}
+
+impl Spec {
+    /// Has `index` settle all that is asked of every event.
+    pub fn enrol(&mut self, index: &mut Index) {
+        let mut fields: Vec<_> = self.time.from.0.iter_mut().collect();
+        let mut conditions: Vec<_> = self.case.iter_mut().map(|case| &mut case.when).collect();
+        for Short(source) in self.columns.values_mut().flat_map(|sources| &mut sources.get_mut().0)
+        {
+            fields.extend(&mut source.from);
+            conditions.push(&mut source.when);
+        }
+        for check in &mut self.check {
+            fields.extend(check.require.iter_mut().flat_map(|choices| &mut choices.0));
+            conditions.extend([&mut check.when, &mut check.allow]);
+        }
+        for filter in &mut self.filter {
+            conditions.push(&mut filter.when);
+            conditions.extend(&mut filter.unless);
+        }
+        fields.into_iter().for_each(|field| field.enrol(index));
+        conditions.into_iter().for_each(|condition| condition.enrol(index));
+    }
 }
 
 pub(super) type Fields = BTreeMap<Spanned<String>, Short<Rule>>;

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::fmt::Write;
 
+use super::keyed::rough_hash;
 use super::rules::{Rules, State, Within};
 use super::spec::{Rule, Treatment, Unnamed};
 use super::{Pseudonyms, Rejection};
@@ -20,7 +21,7 @@ pub struct Parts {
     pub agent_id: String,
     envelope: String,
     secrets: Secrets,
-    path: String,
+    scratch: String,
     /// If set, each field's path and treatment is listed here.
     pub explanation: Option<Vec<(String, &'static str)>>,
 }
@@ -67,23 +68,24 @@ impl Parts {
         agent: Option<&[String]>,
         pseudonyms: &dyn Pseudonyms,
     ) -> Result<(), Rejection> {
-        let Self { action_data, agent_id, envelope, secrets, path, explanation } = self;
-        for text in
-            [&mut *action_data, agent_id, envelope, path, &mut secrets.text, &mut secrets.unnamed]
+        let Self { action_data, agent_id, envelope, secrets, scratch, explanation } = self;
+        for text in [&mut *action_data, agent_id, envelope, &mut secrets.text, &mut secrets.unnamed]
         {
             text.clear();
         }
         secrets.ends.clear();
         explanation.iter_mut().for_each(Vec::clear);
-        let mut walk = Walk { rules, pseudonyms, secrets, path, explanation };
+        let mut walk = Walk { rules, pseudonyms, secrets, scratch, explanation };
         walk.refuse_repeats(event, rules.root())?;
 
         if let Some(agent) = agent {
             action_data.push('{');
             agent_id.push('{');
             for member in event.children() {
-                let is_agent = agent.iter().any(|key| *key == member.key());
-                walk.member(member, rules.root(), if is_agent { agent_id } else { action_data })?;
+                let key = member.key();
+                let is_agent = agent.iter().any(|agent| *agent == key);
+                let out = if is_agent { &mut *agent_id } else { &mut *action_data };
+                walk.member(member, rules.root(), &Path::Root, out)?;
             }
             action_data.push('}');
             agent_id.push('}');
@@ -95,7 +97,7 @@ impl Parts {
                     "agentID" => Some(&mut *agent_id),
                     _ => None,
                 };
-                let start = walk.member(member, rules.root(), envelope)?;
+                let start = walk.member(member, rules.root(), &Path::Root, envelope)?;
                 if let (Some(column), Some(start)) = (column, start) {
                     column.push_str(&envelope[start..]);
                     envelope.replace_range(start.., "null");
@@ -114,47 +116,98 @@ impl Parts {
     }
 }
 
+/// The way to a value. Most values stay in clear, and theirs is never written out.
+enum Path<'a> {
+    Root,
+    Member(&'a Path<'a>, &'a str),
+    Element(&'a Path<'a>, usize),
+}
+
+impl Path<'_> {
+    fn write(&self, out: &mut String) {
+        match *self {
+            Self::Root => {}
+            Self::Member(Self::Root, key) => push_key(out, key),
+            Self::Member(parent, key) => {
+                parent.write(out);
+                out.push('.');
+                push_key(out, key);
+            }
+            Self::Element(parent, index) => {
+                parent.write(out);
+                let _ = write!(out, "[{index}]");
+            }
+        }
+    }
+
+    /// Makes it the content of `out`, as the name of a sealed value.
+    fn spell<'o>(&self, out: &'o mut String) -> Result<&'o str, Rejection> {
+        out.clear();
+        self.write(out);
+        if out.len() <= limits::PATH_BYTES {
+            return Ok(out);
+        }
+        let most = limits::PATH_BYTES;
+        let reason = format!("a sealed field's path is longer than {most} bytes; use shorter keys");
+        Err(Rejection::new("too-large", reason))
+    }
+}
+
+type Walked<T = ()> = Result<T, Rejection>;
+
 struct Walk<'a> {
     rules: &'a Rules,
     pseudonyms: &'a dyn Pseudonyms,
     secrets: &'a mut Secrets,
-    /// The path of the current value; between members, of their parent with its final dot.
-    path: &'a mut String,
+    scratch: &'a mut String,
     explanation: &'a mut Option<Vec<(String, &'static str)>>,
 }
 
 impl Walk<'_> {
     /// Treats one member of an object that is in clear. If any of it shows, it gives the place in
     /// `out` where its value starts.
+    #[inline(always)]
     fn member(
         &mut self,
         value: Value<'_>,
         parent: &State,
+        path: &Path<'_>,
         out: &mut String,
-    ) -> Result<Option<usize>, Rejection> {
-        let (key, parent_path, before) = (value.key(), self.path.len(), out.len());
-        let state = self.rules.member(parent, &key);
-        push_key(self.path, &key);
-        json::begin(out, value.raw_key());
-        let (start, secrets_before) = (out.len(), self.secrets.size());
+    ) -> Walked<Option<usize>> {
+        let key = value.key();
+        let (state, path) = (self.rules.member(parent, &key), &Path::Member(path, &key));
+        if !state.keeps || value.brackets().is_some() {
+            return self.treat(value, state, path, out);
+        }
+        self.explain(path, "keep");
+        json::begin(out, "");
+        out.push_str(value.raw_member());
+        Ok(Some(out.len() - value.raw().len()))
+    }
 
-        let rule = self.rules.rule(state);
+    /// The rest of [`Walk::member`]: all but a simple value that is kept.
+    fn treat(
+        &mut self,
+        value: Value<'_>,
+        state: &State,
+        path: &Path<'_>,
+        out: &mut String,
+    ) -> Walked<Option<usize>> {
+        let before = out.len();
+        json::begin(out, value.raw_key());
+        let (start, rule) = (out.len(), self.rules.rule(state));
         match (rule, state.within) {
-            (Some(Rule { treat: Treatment::Drop, .. }), _) if !state.opens => self.explain("drop"),
-            (_, Within::Sealed) => self.seal(value, state),
-            (_, Within::Unnamed) => self.unnamed(value, state),
-            _ if self.can_show(value, state) => self.show(value, state, out)?,
-            (None | Some(Rule { treat: Treatment::Keep, .. }), _) => self.unnamed(value, state),
-            (Some(rule), _) => self.protect(value, state, rule, out),
+            (Some(Rule { treat: Treatment::Drop, .. }), _) if !state.opens => {
+                self.explain(path, "drop")
+            }
+            (_, Within::Sealed) => self.seal(value, state, path)?,
+            (_, Within::Unnamed) => self.unnamed(value, state, path)?,
+            _ if self.can_show(value, state) => self.show(value, state, path, out)?,
+            (None | Some(Rule { treat: Treatment::Keep, .. }), _) => {
+                self.unnamed(value, state, path)?
+            }
+            (Some(rule), _) => self.protect(value, state, rule, path, out)?,
         }
-        if self.path.len() > limits::PATH_BYTES && self.secrets.size() > secrets_before {
-            let reason = format!(
-                "a sealed field's path is longer than {} bytes; use shorter keys",
-                limits::PATH_BYTES
-            );
-            return Err(Rejection::new("too-large", reason));
-        }
-        self.path.truncate(parent_path);
         self.check_size(out.len())?;
         // A key that only a wildcard let through goes when all below it was dropped.
         let hollow = self.rules.unnamed == Unnamed::Drop
@@ -183,96 +236,111 @@ impl Walk<'_> {
         }
     }
 
-    fn show(&mut self, value: Value<'_>, state: &State, out: &mut String) -> Result<(), Rejection> {
+    fn show(
+        &mut self,
+        value: Value<'_>,
+        state: &State,
+        path: &Path<'_>,
+        out: &mut String,
+    ) -> Walked {
         let verbatim = !state.opens
             || (state.uniform
                 && self.rules.rule(state).is_some_and(|rule| rule.treat == Treatment::Keep));
         let Some((open, close)) = value.brackets().filter(|_| !verbatim) else {
-            self.explain("keep");
+            self.explain(path, "keep");
             out.push_str(value.raw());
             return Ok(());
         };
-        let length = self.path.len();
         out.push(open);
         if value.kind() == Type::Object {
             self.refuse_repeats(value, state)?;
-            self.path.push('.');
             for member in value.children() {
-                self.member(member, state, out)?;
+                self.member(member, state, path, out)?;
             }
         } else {
             for (index, item) in value.children().enumerate() {
-                self.path.truncate(length);
-                let _ = write!(self.path, "[{index}]");
                 json::begin(out, "");
-                self.show(item, state, out)?;
+                self.show(item, state, &Path::Element(path, index), out)?;
             }
         }
         out.push(close);
-        self.path.truncate(length);
         Ok(())
     }
 
-    fn protect(&mut self, value: Value<'_>, state: &State, rule: &Rule, out: &mut String) {
+    fn protect(
+        &mut self,
+        value: Value<'_>,
+        state: &State,
+        rule: &Rule,
+        path: &Path<'_>,
+        out: &mut String,
+    ) -> Walked {
         match (rule.treat, value.text()) {
-            (Treatment::Drop, _) => self.explain("drop"),
+            (Treatment::Drop, _) => self.explain(path, "drop"),
             (Treatment::Hash | Treatment::Mask, _) => {
-                self.explain(if rule.treat == Treatment::Hash { "hash" } else { "mask" });
+                self.explain(path, if rule.treat == Treatment::Hash { "hash" } else { "mask" });
                 write_destroyed(value, rule, out);
             }
             (Treatment::Pseudonym, Some(text)) => {
-                self.explain("pseudonym");
-                let mut shown = String::new();
+                self.explain(path, "pseudonym");
+                let shown = &mut *self.scratch;
+                shown.clear();
                 if !text.is_empty() {
-                    rule.show(&text, self.pseudonyms, &mut shown);
+                    rule.show(&text, self.pseudonyms, shown);
                 }
-                if shown == text {
-                    return out.push_str(value.raw());
+                if *shown == text {
+                    out.push_str(value.raw());
+                } else {
+                    json::push_quoted(out, shown);
+                    self.add_secret(value, state, path)?;
                 }
-                out.push_str(&json::quote(&shown));
-                self.add_secret(value, state);
             }
-            _ => self.seal(value, state),
+            _ => self.seal(value, state, path)?,
         }
+        Ok(())
     }
 
-    fn seal(&mut self, value: Value<'_>, state: &State) {
-        self.explain("seal");
-        self.add_secret(value, state);
+    fn seal(&mut self, value: Value<'_>, state: &State, path: &Path<'_>) -> Walked {
+        self.explain(path, "seal");
+        self.add_secret(value, state, path)
     }
 
-    fn add_secret(&mut self, value: Value<'_>, state: &State) {
+    fn add_secret(&mut self, value: Value<'_>, state: &State, path: &Path<'_>) -> Walked {
         let Secrets { text, ends, .. } = self.secrets;
-        text.push_str(self.path);
+        text.push_str(path.spell(self.scratch)?);
         let path_end = text.len();
         write_secret(self.rules, value, state, text);
         ends.push((path_end, text.len()));
+        Ok(())
     }
 
-    fn unnamed(&mut self, value: Value<'_>, state: &State) {
+    fn unnamed(&mut self, value: Value<'_>, state: &State, path: &Path<'_>) -> Walked {
         if self.rules.unnamed == Unnamed::Drop {
-            return self.explain("drop (not named)");
+            self.explain(path, "drop (not named)");
+            return Ok(());
         }
-        self.explain("seal (not named)");
+        self.explain(path, "seal (not named)");
         let out = &mut self.secrets.unnamed;
-        if out.is_empty() {
-            out.push('{');
-        }
-        json::begin(out, &json::quote(self.path));
+        out.push(if out.is_empty() { '{' } else { ',' });
+        json::push_quoted(out, path.spell(self.scratch)?);
+        out.push(':');
         write_secret(self.rules, value, state, out);
+        Ok(())
     }
 
     #[inline]
-    fn explain(&mut self, treatment: &'static str) {
+    fn explain(&mut self, path: &Path<'_>, treatment: &'static str) {
         if let Some(explanation) = self.explanation {
-            explanation.push((self.path.clone(), treatment));
+            let mut written = String::new();
+            path.write(&mut written);
+            explanation.push((written, treatment));
         }
     }
 
     /// Paths repeat their parents' keys and every sealed value gains a tag, so a small event
     /// can grow into a large record.
     #[inline]
-    fn check_size(&self, clear: usize) -> Result<(), Rejection> {
+    fn check_size(&self, clear: usize) -> Walked {
         if clear + self.secrets.size() <= limits::RECORD_BYTES {
             return Ok(());
         }
@@ -283,7 +351,7 @@ impl Walk<'_> {
     }
 
     /// Readers disagree on which of two members with one key counts, so neither may be trusted.
-    fn refuse_repeats(&self, object: Value<'_>, state: &State) -> Result<(), Rejection> {
+    fn refuse_repeats(&self, object: Value<'_>, state: &State) -> Walked {
         let Some(key) = repeated_key(object) else {
             return Ok(());
         };
@@ -297,16 +365,14 @@ impl Walk<'_> {
 }
 
 fn repeated_key(object: Value<'_>) -> Option<Cow<'_, str>> {
-    // Most objects are cleared by a 64-bit filter over their keys, with nothing allocated.
-    let mut seen = 0u64;
+    // Most objects are cleared by a filter of 1024 bits over their keys, with nothing allocated.
+    let mut seen = [0u64; 16];
     let suspect = object.children().any(|member| {
-        let key = member.key();
-        let ends = key.bytes().next().zip(key.bytes().next_back());
-        let mix = ends.map_or(0, |(first, last)| usize::from(first) * 5 + usize::from(last) * 11);
-        let bit = 1 << ((key.len() * 7 + mix) % 64);
-        let before = seen;
-        seen |= bit;
-        before == seen
+        let hash = rough_hash(&member.key());
+        let (word, bit) = (&mut seen[(hash >> 60) as usize], 1 << (hash % 64));
+        let before = *word;
+        *word |= bit;
+        before == *word
     });
     if !suspect {
         return None;
@@ -325,7 +391,7 @@ fn write_destroyed(value: Value<'_>, rule: &Rule, out: &mut String) {
     };
     let mut shown = String::new();
     rule.show(&text, &super::NoKeys, &mut shown);
-    out.push_str(&json::quote(&shown));
+    json::push_quoted(out, &shown);
 }
 
 /// Writes a value that is to be sealed. What the profile hashes, masks or drops stays out of
