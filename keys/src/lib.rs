@@ -5,6 +5,7 @@
 //!
 //! This crate's Rust interface is internal to the workspace.
 
+mod cipher;
 mod keyring;
 mod mac;
 mod master;

@@ -1,6 +1,5 @@
 //! Wrapping data keys under a master key. The result is a record's `keyRef`.
 
-use aes_gcm::aead::{Aead, Payload};
 use zeroize::Zeroizing;
 
 use crate::secret::{Secret, fill_random};
@@ -26,10 +25,11 @@ pub(crate) fn wrap(keyring: &Keyring, trail: &str, key: &Secret) -> Result<Vec<u
     let (number, master) = keyring.newest(KeyKind::Master)?;
     let mut nonce = [0; 12];
     fill_random(&mut nonce)?;
-    let payload = Payload { msg: &*key.0, aad: trail.as_bytes() };
-    let wrapped =
-        master.cipher().encrypt(&nonce.into(), payload).map_err(|_| KeyError::DoesNotOpen)?;
-    Ok([&[KEYRING][..], &number.to_be_bytes(), &nonce, &wrapped].concat())
+    let mut key_ref = [&[KEYRING][..], &number.to_be_bytes(), &nonce].concat();
+    // Room for the key and its tag, so that no copy in clear is left behind by growing.
+    key_ref.reserve(48);
+    master.cipher().seal(nonce, trail.as_bytes(), &*key.0, &mut key_ref);
+    Ok(key_ref)
 }
 
 pub(crate) fn unwrap(
@@ -50,8 +50,11 @@ pub(crate) fn unwrap(
     let master = keyring.numbered(KeyKind::Master, u16::from_be_bytes([*high, *low]))?;
     let open = || {
         let (nonce, wrapped) = rest.split_first_chunk::<12>()?;
-        let payload = Payload { msg: wrapped, aad: trail.as_bytes() };
-        Secret::from_slice(&Zeroizing::new(master.cipher().decrypt(nonce.into(), payload).ok()?))
+        Secret::from_slice(&Zeroizing::new(master.cipher().open(
+            *nonce,
+            trail.as_bytes(),
+            wrapped,
+        )?))
     };
     open().ok_or(KeyError::DoesNotOpen)
 }

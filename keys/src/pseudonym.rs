@@ -2,6 +2,7 @@
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use sealtrail_schemas::profile::Pseudonyms;
+use siphasher::sip::SipHasher24;
 
 use crate::secret::{Prf, Secret, apply};
 use crate::{KeyError, KeyKind, Keyring};
@@ -69,16 +70,19 @@ pub type Digest = [u8; 8];
 
 /// Makes a trail's content digests. They come from the first pseudonym key, so that turning
 /// keys over does not make a repeat look new.
-pub struct Digester(Prf);
+///
+/// SipHash is made for keyed hashes of this length. SHA-256 would add a second slow pass over
+/// every event, beside the one for its leaf.
+pub struct Digester(Secret);
 
 impl Digester {
     /// The one for this trail.
     pub fn new(keyring: &Keyring, trail: &str) -> Result<Self, KeyError> {
-        Ok(Self(keyring.numbered(KeyKind::Pseudonym, 1)?.derive("digest", trail).prf()))
+        Ok(Self(keyring.numbered(KeyKind::Pseudonym, 1)?.derive("digest", trail)))
     }
 
     /// The digest of an event's compact JSON text.
     pub fn digest(&self, content: &[u8]) -> Digest {
-        apply(&self.0, &[content]).as_chunks().0[0]
+        SipHasher24::new_with_key(&self.0.0.as_chunks().0[0]).hash(content).to_le_bytes()
     }
 }

@@ -6,11 +6,10 @@
 use std::collections::HashMap;
 use std::io::Read;
 
-use aes_gcm::aead::{Aead, Payload};
-use aes_gcm::{AeadInOut, Aes256Gcm};
 use sealtrail_schemas::limits;
 use sealtrail_schemas::record::Record;
 
+use crate::cipher::Cipher;
 use crate::secret::Secret;
 use crate::{KeyError, Keyring, SubjectKey, master};
 
@@ -25,7 +24,7 @@ pub fn is_erasable(record: &Record<'_>) -> bool {
     matches!(record.key_ref, Some([first, ..]) if first & ERASABLE != 0)
 }
 
-fn mixed(data_key: &Secret, subject: &SubjectKey) -> Aes256Gcm {
+fn mixed(data_key: &Secret, subject: &SubjectKey) -> Cipher {
     data_key.derive("subject", subject.secret.0.as_slice()).cipher()
 }
 
@@ -48,7 +47,7 @@ fn associated_data(out: &mut Vec<u8>, trail: &str, id: &str, path: &str) {
 pub struct Sealer {
     trail: String,
     key: Secret,
-    cipher: Aes256Gcm,
+    cipher: Cipher,
     /// For ordinary records, and for erasable ones.
     key_refs: [Vec<u8>; 2],
     uses: u64,
@@ -113,20 +112,10 @@ impl Sealer {
             rest >>= 7;
         }
         out.push(rest as u8);
-        let start = out.len();
-        out.extend_from_slice(compressed.as_deref().unwrap_or(plain));
         associated_data(&mut self.associated, &self.trail, id, path);
         let mixed = subject.map(|subject| mixed(&self.key, subject));
-        let tag = mixed
-            .as_ref()
-            .unwrap_or(&self.cipher)
-            .encrypt_inout_detached(
-                &nonce(number).into(),
-                &self.associated,
-                (&mut out[start..]).into(),
-            )
-            .expect("GCM takes up to 64 GiB, and a message is at most 16 MiB");
-        out.extend_from_slice(&tag);
+        let text = compressed.as_deref().unwrap_or(plain);
+        mixed.as_ref().unwrap_or(&self.cipher).seal(nonce(number), &self.associated, text, out);
     }
 }
 
@@ -173,12 +162,11 @@ impl Opener {
     }
 }
 
-fn open(cipher: &Aes256Gcm, associated: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
+fn open(cipher: &Cipher, associated: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
     let last = sealed.iter().take(9).position(|&byte| byte < 0x80)?;
     let (digits, ciphertext) = sealed.split_at(last + 1);
     let number = digits.iter().rfold(0, |number, &byte| number << 7 | u64::from(byte & 0x7F));
-    let plain =
-        cipher.decrypt(&nonce(number).into(), Payload { msg: ciphertext, aad: associated }).ok()?;
+    let plain = cipher.open(nonce(number), associated, ciphertext)?;
     if number & 1 == 0 {
         return Some(plain);
     }

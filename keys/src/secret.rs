@@ -1,11 +1,11 @@
 //! 256 secret bits, and the keys derived from them.
 
-use aes_gcm::Aes256Gcm;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use zeroize::Zeroizing;
 
 use crate::KeyError;
+use crate::cipher::Cipher;
 
 pub(crate) type Prf = Hmac<Sha256>;
 
@@ -36,8 +36,8 @@ impl Secret {
         Self(Zeroizing::new(apply(&self.prf(), &[purpose.as_bytes(), &[0], context.as_ref()])))
     }
 
-    pub fn cipher(&self) -> Aes256Gcm {
-        Aes256Gcm::new((&*self.0).into())
+    pub fn cipher(&self) -> Cipher {
+        Cipher::new(&self.0)
     }
 }
 

@@ -33,7 +33,7 @@ fn assert_reveals(site: &Site, trail: &str) {
 #[test]
 fn the_archive_its_heads_and_a_proof_verify_and_its_keys_open_it() {
     let site = version_1(Site::bare());
-    let verify = |more: &str| site.run(&format!("verify --as-of 2026-12-20T05:00Z {more}")).ok();
+    let verify = |more: &str| site.run(&format!("verify --as-of 2026-12-20T07:00Z {more}")).ok();
     assert_eq!(counts(&verify("--trail stored-v1 --json").json()), [4, 1, 0, 1]);
     verify("--since heads");
     site.run("verify --proof proof").ok().says("transfer");
@@ -50,6 +50,12 @@ fn the_archive_its_heads_and_a_proof_verify_and_its_keys_open_it() {
         site.run("query --trail stored-v1 --kind event --format jsonl").ok().rows().len(),
         7
     );
+}
+
+#[test]
+fn a_file_that_it_imported_is_still_known() {
+    let again = version_1(Site::bare()).run("import --trail logins --json sent/logins.jsonl").ok();
+    assert_eq!(counts(&again.json()), [0; 4]);
 }
 
 #[test]
