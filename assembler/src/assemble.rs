@@ -8,6 +8,7 @@ use sealtrail_schemas::alarm::AlarmRule;
 use sealtrail_schemas::json::{Parser, Value};
 use sealtrail_schemas::limits;
 use sealtrail_schemas::merkle::Hash;
+use sealtrail_schemas::pieces::Pieces;
 use sealtrail_schemas::profile::{
     Column, NoKeys, Profile, Pseudonyms, Reading, Rejection, Verdict,
 };
@@ -142,8 +143,7 @@ pub struct Assembler {
     parser: Parser,
     reading: Reading,
     made_id: String,
-    sealed: Vec<u8>,
-    sealed_ends: Vec<usize>,
+    sealed: Pieces,
     matched: Vec<usize>,
 }
 
@@ -202,7 +202,7 @@ impl Assembler {
         input: &Input<'_>,
         out: &mut Vec<u8>,
     ) -> Result<Outcome, KeyError> {
-        let Self { parser, reading, made_id, sealed, sealed_ends, matched } = self;
+        let Self { parser, reading, made_id, sealed, matched } = self;
         matched.clear();
         let verdict = match input.whole {
             Some(_) => Err(Rejection::too_large()),
@@ -258,15 +258,12 @@ impl Assembler {
             .as_mut()
             .and_then(|subjects| Some((subjects, profile.plain_value(Column::Subject, event)?)));
         let Some((subjects, subject)) = subject else {
-            sealed_ends.clear();
             for (path, value) in reading.parts.secrets() {
-                keys.sealer.seal(None, id, path, value.as_bytes(), sealed);
-                sealed_ends.push(sealed.len());
+                keys.sealer.seal(None, id, path, value.as_bytes(), &mut sealed.bytes);
+                sealed.end();
             }
-            let values = sealed_ends
-                .iter()
-                .scan(0, |start, &end| Some(&sealed[std::mem::replace(start, end)..end]));
-            record.secure = reading.parts.secrets().map(|(path, _)| path).zip(values).collect();
+            record.secure =
+                reading.parts.secrets().map(|(path, _)| path).zip(sealed.iter()).collect();
             record.key_ref = (!record.secure.is_empty()).then(|| keys.sealer.key_ref(false));
             record.encode(out);
             return Ok(Outcome::Archived);
@@ -279,7 +276,7 @@ impl Assembler {
         }
         let whole = restore::event(&record, &reading.parts.secrets().collect::<Vec<_>>())
             .expect("the parts are JSON that was just written");
-        keys.sealer.seal(Some(&key), id, WHOLE, whole.as_bytes(), sealed);
+        keys.sealer.seal(Some(&key), id, WHOLE, whole.as_bytes(), &mut sealed.bytes);
         let acts_itself =
             profile.plain_value(Column::Actor, event).is_some_and(|actor| actor == subject);
         Record {
@@ -289,7 +286,7 @@ impl Assembler {
             agent_id: "{}",
             action_data: if erases { ERASES } else { "{}" },
             envelope: None,
-            secure: vec![(WHOLE, sealed)],
+            secure: vec![(WHOLE, &sealed.bytes)],
             key_ref: Some(keys.sealer.key_ref(true)),
             ..record
         }

@@ -5,11 +5,14 @@
 
 use sealtrail_keys::{KeyError, MacError, MacKeys};
 use sealtrail_schemas::canonical::{Canonical, Coverage, Fate, TopicId};
+use sealtrail_schemas::pieces::Pieces;
 use sealtrail_schemas::profile::Profile;
 use sealtrail_schemas::record::Record;
 use sealtrail_schemas::summary::Counts;
 
 use crate::{Assembler, Input, Outcome, TrailKeys, Window};
+
+const BLOCK_BYTES: usize = 64 << 10;
 
 /// Offsets and duplicate window of one partition, with the output that is not yet committed.
 pub struct Partition {
@@ -29,8 +32,9 @@ pub struct Partition {
 /// Canonical messages, and the fates that they state.
 #[derive(Default)]
 pub struct Output {
-    bytes: Vec<u8>,
-    ends: Vec<usize>,
+    /// A full block is left where it is, since growing it would copy it.
+    blocks: Vec<Pieces>,
+    size: usize,
     /// How many raw messages met each fate.
     pub counts: Counts,
     /// What alarm rules raised, and for each whether it is a hit that is yet to be counted.
@@ -40,18 +44,24 @@ pub struct Output {
 impl Output {
     /// The messages, in order.
     pub fn messages(&self) -> impl Iterator<Item = &[u8]> {
-        self.ends
-            .iter()
-            .scan(0, |start, &end| Some(&self.bytes[std::mem::replace(start, end)..end]))
+        self.blocks.iter().flat_map(Pieces::iter)
     }
 
     fn push(&mut self, macs: &MacKeys, partition: u32, coverage: Coverage, record: Option<&[u8]>) {
-        let start = self.bytes.len();
-        coverage.encode(&mut self.bytes);
-        let tag = macs.tag(partition, &self.bytes[start..], record);
-        self.bytes.extend_from_slice(record.unwrap_or_default());
-        self.bytes.extend_from_slice(&tag);
-        self.ends.push(self.bytes.len());
+        let mut block =
+            self.blocks.pop_if(|last| last.bytes.len() < BLOCK_BYTES).unwrap_or_default();
+        if block.bytes.is_empty() && !self.blocks.is_empty() {
+            block.bytes.reserve(BLOCK_BYTES + BLOCK_BYTES / 8);
+        }
+        let bytes = &mut block.bytes;
+        let start = bytes.len();
+        coverage.encode(bytes);
+        let tag = macs.tag(partition, &bytes[start..], record);
+        bytes.extend_from_slice(record.unwrap_or_default());
+        bytes.extend_from_slice(&tag);
+        self.size += bytes.len() - start;
+        block.end();
+        self.blocks.push(block);
     }
 }
 
@@ -167,7 +177,7 @@ impl Partition {
 
     /// The size of what is not yet committed.
     pub fn output_bytes(&self) -> usize {
-        self.output.bytes.len()
+        self.output.size
     }
 
     /// Hands over what is to be committed, if there is anything. Should that commit fail or end
@@ -175,6 +185,6 @@ impl Partition {
     pub fn take_output(&mut self, macs: &MacKeys) -> Option<Output> {
         self.end_run(macs);
         self.record.shrink_to(4096);
-        (!self.output.ends.is_empty()).then(|| std::mem::take(&mut self.output))
+        (self.output_bytes() > 0).then(|| std::mem::take(&mut self.output))
     }
 }

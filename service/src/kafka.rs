@@ -117,7 +117,7 @@ impl Kafka {
             // A fetch grows several times over when unpacked. A larger message still comes, alone.
             ("fetch.max.bytes", "1048576"),
             ("message.max.bytes", "1048576"),
-            ("fetch.queue.backoff.ms", "5"),
+            ("fetch.queue.backoff.ms", "15"),
         ];
         self.config(&[&ours[..], defaults].concat())
     }

@@ -12,9 +12,11 @@ mod kafka;
 mod kms;
 mod member;
 pub mod metrics;
+mod produce;
 mod provision;
 mod reread;
 mod topics;
+mod transaction;
 mod watcher;
 
 pub use assignment::{Assignment, Place};
@@ -27,6 +29,7 @@ pub use member::Member;
 pub use provision::{TopicPlan, provision};
 pub use reread::Rereader;
 pub use topics::{TopicFacts, check_login, describe, describe_each};
+pub use transaction::{BATCH_BYTES, Parcel, Transactor};
 pub use watcher::Watcher;
 
 /// How long one call to a broker may take.

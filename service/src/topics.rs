@@ -29,7 +29,7 @@ pub struct TopicFacts {
 }
 
 /// A librdkafka object and the function that frees it.
-struct Owned<T>(*mut T, unsafe extern "C" fn(*mut T));
+pub(crate) struct Owned<T>(pub *mut T, pub unsafe extern "C" fn(*mut T));
 
 impl<T> Drop for Owned<T> {
     fn drop(&mut self) {

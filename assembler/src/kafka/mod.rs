@@ -5,31 +5,35 @@
 
 mod restore;
 mod trail;
-mod transaction;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 use rdkafka::consumer::Consumer;
-use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::message::{BorrowedMessage, Headers, Message};
 use rdkafka::{Offset, TopicPartitionList};
 use sealtrail_keys::{KeyError, LiveKeyring, MacError};
 use sealtrail_schemas::names::raw_topic;
-use sealtrail_service::{Assignment, Health, Kafka, KafkaFault, Member, Place, metrics};
+use sealtrail_service::{
+    Assignment, BATCH_BYTES, Health, Kafka, KafkaFault, Member, Place, Transactor, metrics,
+};
 
 use self::restore::Restorer;
 pub use self::trail::Trail;
 use self::trail::TrailState;
-use self::transaction::Transactor;
-use crate::{Assembler, Input};
+use crate::{Assembler, Input, Partition};
 
 const ROLE: &str = "assembler";
-/// A batch is committed this long after its first message, or once it holds this much.
+/// A batch is committed this long after its first message.
 const BATCH_TIME: Duration = Duration::from_millis(25);
-const BATCH_BYTES: usize = 4 << 20;
-const BATCH_MESSAGES: usize = 20_000;
+/// While more is waiting, it grows for this long at most.
+const BACKLOG_BATCH_TIME: Duration = Duration::from_millis(100);
+/// A batch is read and assembled in slices that fit the processor's cache.
+const SLICE_BYTES: usize = 384 << 10;
+/// About what librdkafka holds for a message besides its payload.
+const MESSAGE_OVERHEAD: usize = 256;
 /// Sealing can make a small event large, so a batch may need several transactions.
 const TRANSACTION_BYTES: usize = 16 << 20;
 const IDLE_POLL: Duration = Duration::from_millis(250);
@@ -71,7 +75,7 @@ fn serve(
     let states = trails.iter().map(|trail| TrailState::new(trail, keyring.current()));
     let mut service = Service {
         trails: states.collect::<Result<_, _>>()?,
-        transactor: Transactor::new(kafka),
+        transactor: Transactor::new(kafka, ROLE),
         assembler: Assembler::default(),
         assignment: Assignment::new(trails.iter().map(|trail| raw_topic(&trail.name)).collect()),
         restoring: false,
@@ -102,30 +106,50 @@ struct Service<'a> {
 
 impl Service<'_> {
     fn turn(&mut self, member: &Member) -> Result<Option<KafkaFault>, Stall> {
-        let batch = self.poll(member)?;
-        let mut touched: BTreeSet<Place> = batch.iter().map(|(place, _)| *place).collect();
-        self.process(member, &batch, &mut touched)
+        let mut touched = BTreeSet::new();
+        self.take_batch(member, &mut touched)
             .inspect_err(|_| touched.into_iter().for_each(|place| self.forget(place)))?;
-        drop(batch);
         self.upkeep(member)?;
         self.restore_one(member)?;
         Ok(self.trails.iter().find_map(|trail| trail.trouble.clone()))
     }
 
-    /// Reads a batch. Each message in it belongs to a partition that is ours and restored.
-    fn poll<'m>(&mut self, member: &'m Member) -> Result<Vec<(Place, BorrowedMessage<'m>)>, Stall> {
-        let (mut batch, mut bytes, mut unreadable) = (Vec::new(), 0, None);
-        let mut next = member.poll(if std::mem::take(&mut self.restoring) {
-            Duration::ZERO
-        } else {
-            IDLE_POLL
-        });
-        let started = Instant::now();
+    /// Reads, assembles and commits a batch, and notes in `touched` whose state that changes.
+    fn take_batch(&mut self, member: &Member, touched: &mut BTreeSet<Place>) -> Result<(), Stall> {
+        let wait = if std::mem::take(&mut self.restoring) { Duration::ZERO } else { IDLE_POLL };
+        let (mut first, started) = (member.poll(wait), Instant::now());
+        // Subject keys are fetched for a whole slice at once, and that counts for more than the cache.
+        let erasable = self.trails.iter().any(|trail| trail.trail.vault.is_some());
+        let (most, mut bytes) = (if erasable { BATCH_BYTES } else { SLICE_BYTES }, 0);
+        loop {
+            let (slice, is_full) = self.read_slice(member, first, started, most)?;
+            touched
+                .extend(slice.chunk_by(|(one, _), (other, _)| one == other).map(|same| same[0].0));
+            self.assemble(member, &slice, touched)?;
+            bytes += slice.iter().map(|(_, message)| message.payload_len()).sum::<usize>();
+            if !is_full || bytes >= BATCH_BYTES || started.elapsed() >= BACKLOG_BATCH_TIME {
+                drop(slice);
+                return self.commit(member, touched);
+            }
+            first = member.poll(Duration::ZERO);
+        }
+    }
+
+    /// Reads on from `next`, and says whether it was `most` that stopped it. Each message that it
+    /// gives belongs to a partition that is ours and restored.
+    fn read_slice<'m>(
+        &mut self,
+        member: &'m Member,
+        mut next: Option<KafkaResult<BorrowedMessage<'m>>>,
+        started: Instant,
+        most: usize,
+    ) -> Result<(Vec<(Place, BorrowedMessage<'m>)>, bool), Stall> {
+        let (mut slice, mut bytes, mut unreadable) = (Vec::new(), 0, None);
         loop {
             match next {
                 Some(Ok(message)) => {
-                    bytes += message.payload_len();
-                    batch.extend(self.assignment.place_of(&message).map(|place| (place, message)));
+                    bytes += MESSAGE_OVERHEAD + message.payload_len();
+                    slice.extend(self.assignment.place_of(&message).map(|place| (place, message)));
                 }
                 Some(Err(error)) if is_unreadable(&error) => {
                     unreadable = Some(error);
@@ -134,11 +158,11 @@ impl Service<'_> {
                 Some(Err(error)) => Member::log(&error),
                 // Sleeping out the batch costs far less than waking for each message.
                 None => match BATCH_TIME.checked_sub(started.elapsed()) {
-                    Some(rest) if !batch.is_empty() => std::thread::sleep(rest.min(BATCH_TIME / 5)),
+                    Some(rest) if !slice.is_empty() => std::thread::sleep(rest.min(BATCH_TIME / 2)),
                     _ => break,
                 },
             }
-            if bytes >= BATCH_BYTES || batch.len() >= BATCH_MESSAGES {
+            if bytes >= most {
                 break;
             }
             next = member.poll(Duration::ZERO);
@@ -151,19 +175,22 @@ impl Service<'_> {
             self.trails.iter_mut().for_each(|trail| trail.partitions.clear());
             return Err(error.into());
         }
-        batch.retain(|&((trail, number), _)| self.trails[trail].partitions.contains_key(&number));
-        batch.sort_by_key(|(place, _)| *place);
-        Ok(batch)
+        slice.retain(|&((trail, number), _)| self.trails[trail].partitions.contains_key(&number));
+        slice.sort_by_key(|(place, _)| *place);
+        Ok((slice, bytes >= most))
     }
 
-    fn process(
+    fn assemble(
         &mut self,
         member: &Member,
-        batch: &[(Place, BorrowedMessage<'_>)],
+        slice: &[(Place, BorrowedMessage<'_>)],
         touched: &mut BTreeSet<Place>,
     ) -> Result<(), Stall> {
-        let (now, mut room) = (Timestamp::now().as_microsecond(), TRANSACTION_BYTES);
-        for mut messages in batch.chunk_by(|(one, _), (other, _)| one == other) {
+        let now = Timestamp::now().as_microsecond();
+        let partitions = self.trails.iter().flat_map(|trail| trail.partitions.values());
+        let mut room =
+            TRANSACTION_BYTES.saturating_sub(partitions.map(Partition::output_bytes).sum());
+        for mut messages in slice.chunk_by(|(one, _), (other, _)| one == other) {
             let sent = |(place, message): &(Place, BorrowedMessage<'_>)| {
                 Some((*place, Timestamp::from_millisecond(message.timestamp().to_millis()?).ok()?))
             };
@@ -177,6 +204,7 @@ impl Service<'_> {
                     ..Input::default()
                 });
                 let trail = &mut self.trails[trail];
+                let before = trail.output_bytes(number);
                 messages = &messages[trail.assemble(
                     &mut self.assembler,
                     &self.restorer,
@@ -185,14 +213,14 @@ impl Service<'_> {
                     inputs,
                     room,
                 )?..];
-                room = room.saturating_sub(trail.output_bytes(number));
+                room = room.saturating_sub(trail.output_bytes(number) - before);
                 if room == 0 {
                     self.commit(member, touched)?;
                     room = TRANSACTION_BYTES;
                 }
             }
         }
-        self.commit(member, touched)
+        Ok(())
     }
 
     /// Commits all output, and adds the partitions that had any to `touched`.
@@ -210,8 +238,9 @@ impl Service<'_> {
         if outputs.is_empty() {
             return Ok(());
         }
+        let by_trail = || outputs.chunk_by(|((one, _), _), ((other, _), _)| one == other);
         // Asked after the messages were read, this shows which topic they came from.
-        for outputs in outputs.chunk_by(|((one, _), _), ((other, _), _)| one == other) {
+        for outputs in by_trail() {
             let trail = &mut self.trails[outputs[0].0.0];
             if !trail.confirm_topics(&self.restorer)? {
                 return Err(KafkaFault(format!(
@@ -221,15 +250,9 @@ impl Service<'_> {
                 .into());
             }
         }
-        let messages = outputs.iter().flat_map(|&((trail, number), ref output)| {
-            let topic = self.trails[trail].topics[1].as_str();
-            let alarm_topics = &self.trails[trail].alarm_topics;
-            let alarms = output.alarms.iter().map(|(is_hit, text)| {
-                (alarm_topics[usize::from(*is_hit)].as_str(), 0, text.as_bytes())
-            });
-            output.messages().map(move |message| (topic, number, message)).chain(alarms)
-        });
-        self.transactor.commit(messages, &offsets, member)?;
+        let parcels =
+            by_trail().flat_map(|outputs| self.trails[outputs[0].0.0].parcels(outputs)).collect();
+        self.transactor.commit(parcels, &offsets, member.consumer().group_metadata())?;
         for ((trail, _), output) in &outputs {
             metrics::count(&metrics::ASSEMBLED, &self.trails[*trail].trail.name, output.counts);
         }

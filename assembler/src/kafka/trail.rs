@@ -10,10 +10,11 @@ use sealtrail_schemas::alarm::AlarmRule;
 use sealtrail_schemas::names::{alarms_topic, canonical_topic, hits_topic, raw_topic};
 use sealtrail_schemas::profile::Profile;
 use sealtrail_schemas::summary::Counts;
-use sealtrail_service::{KafkaFault, TopicFacts, metrics};
+use sealtrail_service::{KafkaFault, Parcel, Place, TopicFacts, metrics};
 
 use super::Stall;
 use super::restore::Restorer;
+use crate::partition::Output;
 use crate::{Assembler, Input, Partition, TrailKeys};
 
 /// A trail's settings, as the assembler needs them.
@@ -37,7 +38,7 @@ pub(super) struct TrailState<'a> {
     /// The raw topic, then the canonical one.
     pub topics: [String; 2],
     /// The alarms topic, then the hits topic.
-    pub alarm_topics: [String; 2],
+    alarm_topics: [String; 2],
     pub facts: Vec<TopicFacts>,
     /// Why its topics cannot be used. The other trails go on meanwhile.
     pub trouble: Option<KafkaFault>,
@@ -165,6 +166,25 @@ impl<'a> TrailState<'a> {
             )?;
         }
         Ok(taken)
+    }
+
+    /// What is to be sent for some of its partitions' output.
+    pub fn parcels<'m>(
+        &'m self,
+        outputs: &'m [(Place, Output)],
+    ) -> impl Iterator<Item = Parcel<'m>> {
+        let records = outputs.iter().map(|&((_, partition), ref output)| Parcel {
+            topic: &self.topics[1],
+            partition,
+            messages: output.messages().collect(),
+        });
+        let alarms = self.alarm_topics.iter().zip([false, true]).map(|(topic, hits)| {
+            let raised = outputs.iter().flat_map(|(_, output)| &output.alarms);
+            let texts =
+                raised.filter(|(is_hit, _)| *is_hit == hits).map(|(_, text)| text.as_bytes());
+            Parcel { topic, partition: 0, messages: texts.collect() }
+        });
+        records.chain(alarms).filter(|parcel| !parcel.messages.is_empty())
     }
 
     /// The size of what is not yet committed.

@@ -1,21 +1,32 @@
-//! One Kafka transaction: the canonical messages, and the raw offsets that they cover.
-
-use std::time::{Duration, Instant};
+//! One Kafka transaction: messages, and the offsets of the input that they cover.
 
 use rdkafka::TopicPartitionList;
-use rdkafka::consumer::Consumer;
+use rdkafka::consumer::ConsumerGroupMetadata;
 use rdkafka::error::{KafkaError, KafkaResult};
-use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
-use sealtrail_service::{CALL_TIMEOUT, Kafka, KafkaFault, Logged, Member, metrics};
+use rdkafka::producer::{BaseProducer, Producer};
 
-use super::ROLE;
+use crate::produce::{enqueue, flush};
+use crate::{CALL_TIMEOUT, Kafka, KafkaFault, Logged, metrics};
 
+/// How much input is worth one transaction, when more is waiting.
+pub const BATCH_BYTES: usize = 8 << 20;
 /// librdkafka has one request of up to a megabyte in flight for each partition, and its thread
 /// spins while a second one waits. So no more than that is queued at a time.
 const REQUEST_BYTES: usize = 950_000;
 const MESSAGE_OVERHEAD: usize = 16;
 
-pub(super) struct Transactor<'a> {
+/// All of a transaction's messages for one partition.
+pub struct Parcel<'m> {
+    /// The topic.
+    pub topic: &'m str,
+    /// The partition.
+    pub partition: u32,
+    /// Their payloads, in order.
+    pub messages: Vec<&'m [u8]>,
+}
+
+/// A transactional producer that is made anew after each failure.
+pub struct Transactor<'a> {
     kafka: &'a Kafka,
     /// Unique to this process. Rivals are fenced by the group's generation, not by this id.
     id: String,
@@ -23,10 +34,11 @@ pub(super) struct Transactor<'a> {
 }
 
 impl<'a> Transactor<'a> {
-    pub fn new(kafka: &'a Kafka) -> Self {
+    /// One for a role, such as `assembler`. It connects when it is first used.
+    pub fn new(kafka: &'a Kafka, role: &str) -> Self {
         Self {
             kafka,
-            id: format!("{}-{}", kafka.group(ROLE), uuid::Uuid::now_v7()),
+            id: format!("{}-{}", kafka.group(role), uuid::Uuid::now_v7()),
             producer: None,
         }
     }
@@ -35,14 +47,14 @@ impl<'a> Transactor<'a> {
     ///
     /// Every failure gets one remedy: a new producer with the same id. Starting it settles the
     /// open transaction and raises the epoch, so a delayed request cannot end a later one.
-    pub fn commit<'m>(
+    pub fn commit(
         &mut self,
-        messages: impl Iterator<Item = (&'m str, u32, &'m [u8])>,
+        parcels: Vec<Parcel<'_>>,
         offsets: &TopicPartitionList,
-        member: &Member,
+        group: Option<ConsumerGroupMetadata>,
     ) -> Result<(), KafkaFault> {
         let producer = self.producer.take().map_or_else(|| self.connect(), Ok)?;
-        let result = transact(&producer, messages, offsets, member);
+        let result = transact(&producer, parcels, offsets, group);
         metrics::TRANSACTIONS
             .with_label_values(&[if result.is_ok() { "committed" } else { "failed" }])
             .inc();
@@ -67,7 +79,9 @@ impl<'a> Transactor<'a> {
             // A killed replica's open transaction holds up its partitions for this long.
             ("transaction.timeout.ms", "15000"),
             ("compression.type", "lz4"),
-            ("linger.ms", "2"),
+            // Nothing leaves before the flush, or half a request would go and the rest wait.
+            ("linger.ms", "1000"),
+            ("batch.num.messages", "100000"),
             ("retry.backoff.ms", "10"),
             ("queue.buffering.max.messages", "0"),
             ("delivery.report.only.error", "true"),
@@ -78,43 +92,34 @@ impl<'a> Transactor<'a> {
     }
 }
 
-fn transact<'m>(
+fn transact(
     producer: &BaseProducer<Logged>,
-    messages: impl Iterator<Item = (&'m str, u32, &'m [u8])>,
+    mut parcels: Vec<Parcel<'_>>,
     offsets: &TopicPartitionList,
-    member: &Member,
+    group: Option<ConsumerGroupMetadata>,
 ) -> KafkaResult<()> {
-    let group = member.consumer().group_metadata().ok_or(KafkaError::Canceled)?;
+    let group = group.ok_or(KafkaError::Canceled)?;
     producer.begin_transaction()?;
-    let (mut filling, mut queued) = (("", 0), 0);
-    for (topic, partition, message) in messages {
-        if std::mem::replace(&mut filling, (topic, partition)) != filling {
-            queued = 0;
+    while !parcels.is_empty() {
+        for Parcel { topic, partition, messages } in &mut parcels {
+            let count = one_request(messages);
+            enqueue(producer, topic, *partition, messages.drain(..count))?;
         }
-        if queued > 0 && queued + message.len() > REQUEST_BYTES {
-            flush(producer)?;
-            queued = 0;
-        }
-        queued += message.len() + MESSAGE_OVERHEAD;
-        let record = BaseRecord::<(), _>::to(topic).partition(partition as i32).payload(message);
-        producer.send(record).map_err(|(error, _)| error)?;
+        flush(producer)?;
+        parcels.retain(|parcel| !parcel.messages.is_empty());
     }
     // Messages go before offsets: restoring a partition relies on that order.
-    flush(producer)?;
     producer.send_offsets_to_transaction(offsets, &group, CALL_TIMEOUT)?;
     producer.commit_transaction(CALL_TIMEOUT)
 }
 
-/// The library's own flush sleeps 100 ms whenever anything is in flight.
-fn flush(producer: &BaseProducer<Logged>) -> KafkaResult<()> {
-    let started = Instant::now();
-    loop {
-        match producer.flush(Duration::ZERO) {
-            Err(_) if started.elapsed() < CALL_TIMEOUT => {
-                std::thread::sleep(Duration::from_millis(1));
-                producer.poll(Duration::ZERO);
-            }
-            result => return result,
-        }
-    }
+/// How many of these go in the next request. The first does, whatever its size.
+fn one_request(messages: &[&[u8]]) -> usize {
+    let mut queued = 0;
+    let fits = |message: &&&[u8]| {
+        let is_first = queued == 0;
+        queued += message.len() + MESSAGE_OVERHEAD;
+        is_first || queued <= REQUEST_BYTES
+    };
+    messages.iter().take_while(fits).count()
 }
