@@ -157,9 +157,10 @@ pub enum Commit {
 pub fn commit(store: &dyn Store, sealed: &Sealed) -> Result<Commit, StoreError> {
     let summary = &sealed.seal.summary;
     let path = summary.key.path(&summary.trail);
-    let created = store.create(
+    let created = store.create_hashed(
         &path,
         sealed.file.clone(),
+        sealed.sha256,
         Lock { mode: summary.lock, until: summary.retain_until },
     );
     let Some(first) = store.find(&path)? else {
@@ -174,12 +175,17 @@ pub fn commit(store: &dyn Store, sealed: &Sealed) -> Result<Commit, StoreError> 
     Ok(if ours { Commit::Ours } else { Commit::Rival })
 }
 
-/// Stores what a writer has sealed, for a command that gives up on a store that stays down.
-pub fn commit_all(store: &dyn Store, writer: &mut Writer) -> Result<Commit, StoreError> {
+/// Several tries at storing a segment, for a command that gives up on a store that stays down.
+pub fn insist(store: &dyn Store, sealed: &Sealed) -> Result<Commit, StoreError> {
     let pauses =
         ExponentialBuilder::new().with_min_delay(Duration::from_millis(100)).with_max_times(5);
+    (|| commit(store, sealed)).retry(pauses).call()
+}
+
+/// Insists on each segment that a writer has sealed.
+pub fn commit_all(store: &dyn Store, writer: &mut Writer) -> Result<Commit, StoreError> {
     while let Some(sealed) = writer.take_sealed() {
-        if (|| commit(store, &sealed)).retry(pauses).call()? == Commit::Rival {
+        if insist(store, &sealed)? == Commit::Rival {
             return Ok(Commit::Rival);
         }
     }

@@ -42,6 +42,8 @@ pub struct Policy {
 pub struct Sealed {
     /// The Parquet file.
     pub file: Bytes,
+    /// The SHA-256 of all of it.
+    pub sha256: Hash,
     /// Its summary and hash.
     pub seal: Seal,
     /// The earliest `recordedAt` among its rows.
@@ -316,10 +318,12 @@ impl Writer {
         let footer =
             summary.footer_value().map_err(|error| ArchiveError::Encoding(error.to_string()))?;
         let mut file = self.encoder.finish(footer)?;
-        let seal = Seal { hash: summary::sign(&mut file, &self.signer)?, summary };
+        let hashes = summary::sign(&mut file, &self.signer)?;
+        let seal = Seal { hash: hashes.signed, summary };
         self.go_on_from(&seal, seal.summary.next);
         self.outbox.push_back(Sealed {
             file: file.into(),
+            sha256: hashes.whole,
             seal,
             oldest,
             system_rows: open.system_rows,

@@ -23,6 +23,8 @@ const WINDOW: u32 = 1_000_000;
 const OPENING_ITEMS: usize = 10_000;
 const BATCH_ITEMS: usize = 1024;
 const BATCH_BYTES: usize = 512 << 10;
+/// Enough to go on assembling while a row group is put together.
+const WAITING_BATCHES: usize = 32;
 
 /// A trail, and all that it takes to write to it.
 #[derive(Clone, Copy)]
@@ -96,7 +98,7 @@ pub fn import(job: &Import<'_>, sources: Vec<Source>) -> Result<Report, ImportEr
             &job.target.policy.trail,
             Timestamp::now().as_microsecond(),
         )?;
-        let (batches, received) = sync_channel(8);
+        let (batches, received) = sync_channel(WAITING_BATCHES);
         let store = &**job.target.store;
         held_over = std::thread::scope(|scope| {
             let sink = scope.spawn(move || sink::drain(store, writer, received));

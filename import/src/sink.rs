@@ -1,11 +1,11 @@
-//! The second half of an import, on its own thread: records into segments, segments into the store.
+//! The second half of an import, on threads of its own: records into segments, segments into the store.
 
-use std::sync::mpsc::Receiver;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use jiff::Timestamp;
-use sealtrail_archiver::chain::{Commit, commit_all};
+use sealtrail_archiver::chain::{Commit, insist};
 use sealtrail_archiver::store::Store;
-use sealtrail_archiver::{ArchiveError, Writer};
+use sealtrail_archiver::{ArchiveError, Sealed, Writer};
 use sealtrail_schemas::record::{self, Record};
 use sealtrail_schemas::summary::{Counts, FileProgress};
 
@@ -35,26 +35,48 @@ pub(crate) struct Entry {
 /// Writes batches until there are no more, and seals the rest.
 pub(crate) fn drain(
     store: &dyn Store,
-    mut writer: Writer,
+    writer: Writer,
     batches: Receiver<Batch>,
 ) -> Result<(), ImportError> {
-    let commit =
-        |writer: &mut Writer| match commit_all(store, writer).map_err(ArchiveError::from)? {
-            Commit::Ours => Ok(()),
-            Commit::Rival => Err(ImportError::Rival),
-        };
+    // One segment is stored while the next fills, and no more than that waits in memory.
+    let (segments, sealed) = sync_channel(0);
+    std::thread::scope(|scope| {
+        let cutter = scope.spawn(|| cut(writer, batches, segments));
+        let stored = sealed.into_iter().try_for_each(|segment| {
+            match insist(store, &segment).map_err(ArchiveError::from)? {
+                Commit::Ours => Ok(()),
+                Commit::Rival => Err(ImportError::Rival),
+            }
+        });
+        let cut = cutter.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        stored.and(cut.map_err(ImportError::from))
+    })
+}
+
+/// Ends early once nobody takes the segments.
+fn cut(
+    mut writer: Writer,
+    batches: Receiver<Batch>,
+    segments: SyncSender<Sealed>,
+) -> Result<(), ArchiveError> {
+    let hand_over = |writer: &mut Writer| {
+        std::iter::from_fn(|| writer.take_sealed()).all(|segment| segments.send(segment).is_ok())
+    };
     for batch in batches {
         let now = Timestamp::now();
         write(&mut writer, &batch, now)?;
         if writer.is_due(now) || writer.files.len() >= MOST_FILES {
             writer.seal(now)?;
         }
-        commit(&mut writer)?;
+        if !hand_over(&mut writer) {
+            return Ok(());
+        }
     }
     if writer.has_content() {
         writer.seal(Timestamp::now())?;
     }
-    commit(&mut writer)
+    hand_over(&mut writer);
+    Ok(())
 }
 
 pub(crate) fn write(

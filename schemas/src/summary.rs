@@ -9,6 +9,7 @@ use std::ops::{AddAssign, Range};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use crate::canonical::TopicId;
 use crate::merkle::{Frontier, Hash};
@@ -202,14 +203,24 @@ fn signed_message(file: &Hash, summary: &[u8]) -> Vec<u8> {
     [MARKER.as_bytes(), &file.0, &Hash::of(&[summary]).0].concat()
 }
 
-/// Signs a finished file in place, and gives its hash.
-pub fn sign(file: &mut [u8], signer: &Signer) -> Result<Hash, SealError> {
+/// The hashes of a signed file.
+pub struct Hashes {
+    /// The one in its seal, which leaves out the signature.
+    pub signed: Hash,
+    /// The SHA-256 of every byte, as an upload needs it.
+    pub whole: Hash,
+}
+
+/// Signs a finished file in place.
+pub fn sign(file: &mut [u8], signer: &Signer) -> Result<Hashes, SealError> {
     let (summary, place) = locate(file)?;
-    let hash = file_hash(file, &place);
-    let signature = signer.sign(&signed_message(&hash, &file[summary]));
-    file[place]
-        .copy_from_slice(BASE64_STANDARD.encode([&hash.0[..], &signature].concat()).as_bytes());
-    Ok(hash)
+    let start = Sha256::new_with_prefix(&file[..place.start]);
+    let ending = |rest: &[u8]| Hash(start.clone().chain_update(rest).finalize().into());
+    let signed = ending(&file[place.end..]);
+    let signature = signer.sign(&signed_message(&signed, &file[summary]));
+    let text = BASE64_STANDARD.encode([&signed.0[..], &signature].concat());
+    file[place.clone()].copy_from_slice(text.as_bytes());
+    Ok(Hashes { signed, whole: ending(&file[place.start..]) })
 }
 
 impl Seal {

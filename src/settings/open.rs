@@ -110,7 +110,7 @@ impl Settings {
 
     /// The bytes that an archiver's open segments may hold together.
     pub fn memory(&self) -> usize {
-        self.file.archive.memory.map_or(192 << 20, |size| size.as_u64() as usize).max(1 << 20)
+        self.file.archive.memory.map_or(128 << 20, |size| size.as_u64() as usize).max(1 << 20)
     }
 
     pub fn s3_address(&self, url: &str) -> S3Address {

@@ -2,19 +2,17 @@
 
 use std::sync::{Arc, LazyLock};
 
-use bytes::Bytes;
 use parquet::basic::{Compression, Encoding, ZstdLevel};
-use parquet::column::writer::ColumnWriter;
-use parquet::data_type::ByteArray;
 use parquet::errors::Result;
 use parquet::file::metadata::KeyValue;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
-use parquet::schema::types::{SchemaDescriptor, Type};
+use parquet::schema::types::SchemaDescriptor;
 use sealtrail_schemas::record::Record;
 use sealtrail_schemas::summary::FOOTER_KEY;
 
+use super::column::Column;
 use super::{LEAVES, Leaf, SCHEMA};
 
 /// A row group ends at this many rows or bytes, whichever comes first.
@@ -22,11 +20,15 @@ const GROUP_ROWS: usize = 24_576;
 const GROUP_BYTES: usize = 12 << 20;
 /// Small pages let a search read little more than the rows that it wants.
 const PAGE_ROWS: usize = 2048;
+const PAGE_BYTES: usize = 2 << 20;
+/// Room for a file that is growing fast. The system gives so large a block its own mapping, which
+/// takes memory only as it fills, grows without a copy, and goes back whole.
+const FILE_ROOM: usize = 40 << 20;
 
-static LAYOUT: LazyLock<(Arc<Type>, Arc<WriterProperties>)> = LazyLock::new(|| {
+static LAYOUT: LazyLock<(SchemaDescriptor, Arc<WriterProperties>)> = LazyLock::new(|| {
     use Leaf::*;
-    let schema = Arc::new(parse_message_type(SCHEMA).expect("the schema is a valid constant"));
-    let columns = SchemaDescriptor::new(schema.clone());
+    let schema = parse_message_type(SCHEMA).expect("the schema is a valid constant");
+    let columns = SchemaDescriptor::new(Arc::new(schema));
     let path = |leaf: Leaf| columns.column(leaf as usize).path().clone();
     // Version 1 pages and no delta encoding of strings, which some engines cannot read.
     let mut properties = WriterProperties::builder()
@@ -52,65 +54,15 @@ static LAYOUT: LazyLock<(Arc<Type>, Arc<WriterProperties>)> = LazyLock::new(|| {
             .set_column_bloom_filter_fpp(path(leaf), 0.01)
             .set_column_bloom_filter_max_ndv(path(leaf), GROUP_ROWS as u64);
     }
-    (schema, Arc::new(properties.build()))
+    // Ciphertext does not shrink.
+    properties = properties.set_column_compression(path(SecureValue), Compression::UNCOMPRESSED);
+    (columns, Arc::new(properties.build()))
 });
 
-/// The values of one column of the open row group.
-#[derive(Default)]
-struct Column {
-    bytes: Vec<u8>,
-    ends: Vec<u32>,
-    numbers: Vec<i64>,
-    definitions: Vec<i16>,
-    repetitions: Vec<i16>,
-}
-
-impl Column {
-    #[inline]
-    fn push(&mut self, value: impl AsRef<[u8]>) {
-        self.bytes.extend_from_slice(value.as_ref());
-        self.ends.push(self.bytes.len() as u32);
-    }
-
-    #[inline]
-    fn push_optional(&mut self, value: Option<impl AsRef<[u8]>>) {
-        self.definitions.push(value.is_some().into());
-        if let Some(value) = value {
-            self.push(value);
-        }
-    }
-
-    fn push_list<'a>(&mut self, values: impl Iterator<Item = &'a [u8]>) {
-        let mut values = values.map(Some);
-        self.repetitions.push(0);
-        self.push_optional(values.next().flatten());
-        for value in values {
-            self.repetitions.push(1);
-            self.push_optional(value);
-        }
-    }
-
-    fn memory(&self) -> usize {
-        let levels = self.definitions.capacity() + self.repetitions.capacity();
-        self.bytes.capacity() + 4 * self.ends.capacity() + 8 * self.numbers.capacity() + 2 * levels
-    }
-
-    fn write(self, writer: &mut ColumnWriter<'_>) -> Result<usize> {
-        let ColumnWriter::ByteArrayColumnWriter(writer) = writer else {
-            let writer = parquet::column::writer::get_typed_column_writer_mut::<
-                parquet::data_type::Int64Type,
-            >(writer);
-            return writer.write_batch(&self.numbers, None, None);
-        };
-        let bytes = Bytes::from(self.bytes);
-        let slice = |start: &mut u32, &end: &u32| {
-            Some(ByteArray::from(bytes.slice(std::mem::replace(start, end) as usize..end as usize)))
-        };
-        let values: Vec<_> = self.ends.iter().scan(0, slice).collect();
-        let [definitions, repetitions] = [&self.definitions, &self.repetitions]
-            .map(|levels| (!levels.is_empty()).then_some(&levels[..]));
-        writer.write_batch(&values, definitions, repetitions)
-    }
+#[derive(Default, Clone, Copy)]
+struct Size {
+    rows: usize,
+    bytes: usize,
 }
 
 /// A segment that is being written.
@@ -119,7 +71,9 @@ pub(crate) struct Encoder {
     /// Holds the finished row groups.
     file: Option<SerializedFileWriter<Vec<u8>>>,
     columns: [Column; LEAVES],
-    rows: usize,
+    /// The rows of the open group and the bytes of their values, and as much of each as is in pages.
+    open: Size,
+    paged: Size,
 }
 
 impl Encoder {
@@ -158,9 +112,17 @@ impl Encoder {
             .push_list(record.secure.iter().map(|(path, _)| path.as_bytes()));
         columns[Leaf::SecureValue as usize]
             .push_list(record.secure.iter().map(|(_, sealed)| *sealed));
-        self.rows += 1;
-        if self.rows == GROUP_ROWS || self.unencoded() >= GROUP_BYTES {
+        let waiting: usize = columns.iter().map(Column::waiting).sum();
+        self.open = Size { rows: self.open.rows + 1, bytes: self.paged.bytes + waiting };
+        if self.open.rows == GROUP_ROWS || self.open.bytes >= GROUP_BYTES {
+            let file = self.file()?.inner_mut();
+            file.reserve(FILE_ROOM.saturating_sub(file.len()));
             self.end_row_group()?;
+        } else if self.open.rows - self.paged.rows == PAGE_ROWS || waiting >= PAGE_BYTES {
+            for (leaf, column) in self.columns.iter_mut().enumerate() {
+                column.encode(LAYOUT.0.column(leaf), &LAYOUT.1)?;
+            }
+            self.paged = self.open;
         }
         Ok(())
     }
@@ -168,7 +130,7 @@ impl Encoder {
     /// The bytes of values that are not yet in a row group.
     #[inline]
     pub fn unencoded(&self) -> usize {
-        self.columns.iter().map(|column| column.bytes.len()).sum()
+        self.open.bytes
     }
 
     /// The size of the finished row groups.
@@ -182,26 +144,30 @@ impl Encoder {
     }
 
     fn take_file(&mut self) -> Result<SerializedFileWriter<Vec<u8>>> {
-        let start = || SerializedFileWriter::new(Vec::new(), LAYOUT.0.clone(), LAYOUT.1.clone());
+        let (schema, properties) = &*LAYOUT;
+        let start =
+            || SerializedFileWriter::new(Vec::new(), schema.root_schema_ptr(), properties.clone());
         self.file.take().map_or_else(start, Ok)
     }
 
-    /// Compresses the open rows, and frees their buffers.
+    fn file(&mut self) -> Result<&mut SerializedFileWriter<Vec<u8>>> {
+        let file = self.take_file()?;
+        Ok(self.file.insert(file))
+    }
+
+    /// Puts the open rows in the file, and frees their buffers.
     pub fn end_row_group(&mut self) -> Result<()> {
-        if std::mem::take(&mut self.rows) == 0 {
+        self.paged = Size::default();
+        if std::mem::take(&mut self.open).rows == 0 {
             return Ok(());
         }
-        let mut file = self.take_file()?;
-        let mut group = file.next_row_group()?;
-        for column in std::mem::take(&mut self.columns) {
-            if let Some(mut writer) = group.next_column()? {
-                column.write(writer.untyped())?;
-                writer.close()?;
-            }
+        let columns = std::mem::take(&mut self.columns);
+        let mut group = self.file()?.next_row_group()?;
+        for (leaf, mut column) in columns.into_iter().enumerate() {
+            column.encode(LAYOUT.0.column(leaf), &LAYOUT.1)?;
+            column.finish(&mut group)?;
         }
-        group.close()?;
-        self.file = Some(file);
-        Ok(())
+        group.close().map(drop)
     }
 
     /// The whole file, with `seal` in its footer. The encoder is empty afterwards.

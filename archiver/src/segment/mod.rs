@@ -1,5 +1,6 @@
 //! Records to Parquet and back. The columns are the record's fields, in the record's order.
 
+mod column;
 mod decode;
 mod encode;
 

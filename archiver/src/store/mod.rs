@@ -16,6 +16,7 @@ pub use folder::Folder;
 use jiff::Timestamp;
 pub use s3::S3;
 pub use s3_client::S3Address;
+use sealtrail_schemas::merkle::Hash;
 use sealtrail_schemas::summary::LockMode;
 pub use vault::StoreVault;
 
@@ -90,6 +91,17 @@ pub trait Store: Send + Sync {
     /// Stores an object durably, unless its key is taken. An error may mean that the key was
     /// taken, that nothing was stored, or that this very object was.
     fn create(&self, path: &str, content: Bytes, lock: Lock) -> Result<(), StoreError>;
+
+    /// Like [`Store::create`], for a caller that has the content's SHA-256 already.
+    fn create_hashed(
+        &self,
+        path: &str,
+        content: Bytes,
+        _sha256: Hash,
+        lock: Lock,
+    ) -> Result<(), StoreError> {
+        self.create(path, content, lock)
+    }
 
     /// The objects whose paths start with `prefix` and sort after `after`, in order.
     fn list(&self, prefix: &str, after: &str) -> Result<Vec<Object>, StoreError>;

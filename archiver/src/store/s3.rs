@@ -6,6 +6,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use http::{Method, StatusCode};
 use jiff::{SignedDuration, Timestamp};
+use sealtrail_schemas::merkle::Hash;
 use sealtrail_schemas::summary::LockMode;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -131,8 +132,13 @@ impl S3 {
         )
         .into();
         let (key, query) = (&self.key(&object.path), &versioned(object, Some(name)));
-        let sent =
-            self.client.send(&Request { method: Method::PUT, key, query, body, headers: &[] });
+        let sent = self.client.send(&Request {
+            method: Method::PUT,
+            key,
+            query,
+            body,
+            ..Request::default()
+        });
         sent.map(drop)
             .map_err(|refusal| refusal.explain(format_args!("set the {name} of {}", object.path)))
     }
@@ -227,6 +233,17 @@ impl Store for S3 {
     }
 
     fn create(&self, path: &str, content: Bytes, lock: Lock) -> Result<(), StoreError> {
+        let sha256 = Hash::of(&[&content]);
+        self.create_hashed(path, content, sha256, lock)
+    }
+
+    fn create_hashed(
+        &self,
+        path: &str,
+        content: Bytes,
+        sha256: Hash,
+        lock: Lock,
+    ) -> Result<(), StoreError> {
         // S3 refuses a date that has passed, as one can while the archiver is down.
         let until =
             format!("{:.0}", lock.until.max(Timestamp::now() + SignedDuration::from_secs(3)));
@@ -241,6 +258,7 @@ impl Store for S3 {
             key: &self.key(path),
             headers,
             body: content,
+            sha256: Some(sha256),
             query: &[],
         };
         let stored = self.client.send_once(&request).map(drop);

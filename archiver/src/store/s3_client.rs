@@ -37,6 +37,8 @@ pub(super) struct Request<'a> {
     pub query: &'a [(&'a str, &'a str)],
     pub headers: &'a [(&'static str, &'a str)],
     pub body: Bytes,
+    /// That of the body, if it is known.
+    pub sha256: Option<Hash>,
 }
 
 /// A request that did not succeed.
@@ -135,7 +137,7 @@ impl Client {
             if request.query.is_empty() { "" } else { "?" },
             query.collect::<Vec<_>>().join("&"),
         );
-        let digest = Hash::of(&[&request.body]);
+        let digest = request.sha256.unwrap_or_else(|| Hash::of(&[&request.body]));
         let mut builder = http::Request::builder().method(&request.method).uri(url);
         for (name, value) in request.headers {
             builder = builder.header(*name, *value);
