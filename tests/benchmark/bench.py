@@ -13,7 +13,7 @@ from meter import Figures
 def main() -> None:
     parser = argparse.ArgumentParser("tests/bench", description=__doc__)
     parser.add_argument("stack", type=Path, help=argparse.SUPPRESS)
-    parser.add_argument("--parts", default="logins,search,import,subjects,zgw,extremes")
+    parser.add_argument("--parts", default="logins,growth,search,import,subjects,zgw,extremes")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1, help="multiplies every count of events")
     parser.add_argument("--chart", type=Path, help="where to draw the logins' CPU as SVG")
@@ -21,8 +21,9 @@ def main() -> None:
     stack, runs, figures = arguments.stack, arguments.runs, Figures()
     million = int(1_000_000 * arguments.scale)
     parts: dict[str, Callable[[], None]] = {
-        "logins": lambda: streaming.side_by_side(stack, figures, "bankid", 2 * million, runs),
-        "zgw": lambda: streaming.side_by_side(stack, figures, "zgw", million // 10, runs),
+        "logins": lambda: streaming.side_by_side(stack, figures, "bankid", million, million, runs),
+        "zgw": lambda: streaming.side_by_side(stack, figures, "zgw", million, million // 10, runs),
+        "growth": lambda: streaming.growth(stack, figures, million),
         "extremes": lambda: streaming.extremes(stack, figures, million // 2, runs),
         "import": lambda: files.importing(stack, figures, million, runs),
         "subjects": lambda: files.new_subjects(stack, figures, million // 500, runs),

@@ -79,7 +79,9 @@ class Trail:
         time.sleep(0.5)
         self.configure()
 
-    def peer(self, name: str, heap: str, source: str) -> AbstractContextManager[Process]:
+    def peer(
+        self, name: str, heap: str, source: str, warm_up: int
+    ) -> AbstractContextManager[Process]:
         secret = base64.b64decode((self.folder / "keys/mac-1.key").read_text())
         profile = tomllib.loads((ROOT / f"schemas/profiles/{self.profile}.toml").read_text())
         shutil.rmtree(self.folder / "peer", ignore_errors=True)
@@ -92,7 +94,7 @@ class Trail:
             "folder": self.folder / "peer",
             "schemas": ROOT / "schemas/avro",
             "key": hmac.digest(secret, b"mac\0" + self.name.encode(), "sha256").hex(),
-            "warm-up": min(1_000_000, self.events // 2),
+            "warm-up": warm_up,
             "total": self.events,
         }
         job |= {f"column.{column}": path for column, path in COLUMNS[self.profile].items()}
@@ -126,8 +128,28 @@ class Trail:
         time.sleep(3.5)
         archiver.wait_until(lambda: archiver.metric(lag)[0] <= self.partitions)
 
+    def assemble_all(self) -> Process:
+        with running(self.folder, *self.ours("assemble")) as assembler:
+            self.assemble(assembler)
+            return assembler.stop()
 
-def one_round(trail: Trail, figures: Figures) -> None:
+    def archive_all(self) -> Process:
+        with running(self.folder, *self.ours("archive")) as archiver:
+            self.archive(archiver)
+            return archiver.stop()
+
+    def verify(self) -> Process:
+        verify = run(self.folder, *self.ours("verify", "--trail", self.name, "--json"))
+        if json.loads(verify.out.read_text())["archived"] != self.events:
+            raise SystemExit(f"the archive does not hold all {self.events} events")
+        return verify
+
+    def drop(self) -> None:
+        for deleted in self.admin.delete_topics([self.raw, self.canonical]).values():
+            deleted.result()
+
+
+def one_round(trail: Trail, figures: Figures, warm_up: int) -> None:
     def add(name: str, value: float) -> None:
         figures.add(f"{trail.profile}: {name}", value)
 
@@ -136,7 +158,7 @@ def one_round(trail: Trail, figures: Figures) -> None:
     add("floor, µs", 1e6 * floor.cpu / trail.events)
 
     trail.clear()
-    with trail.peer("StreamsAssembler", "192m", trail.raw) as streams:
+    with trail.peer("StreamsAssembler", "192m", trail.raw, warm_up) as streams:
         streams.wait_until(streams.out.read_text)
         add("Kafka Streams, µs", 1e6 * float(streams.out.read_text()))
         add("Kafka Streams, MiB", streams.peak)
@@ -153,40 +175,48 @@ def one_round(trail: Trail, figures: Figures) -> None:
             add("assembler, p99 ms", trail.latency())
         assembler.stop()
 
-    with trail.peer("ParquetArchiver", "256m", trail.canonical) as sink:
+    with trail.peer("ParquetArchiver", "256m", trail.canonical, warm_up) as sink:
         add("parquet-java, µs", 1e6 * float(sink.wait().out.read_text()))
         add("parquet-java, MiB", sink.peak)
     stored = sum(file.stat().st_size for file in (folder / "peer").iterdir())
     add("parquet-java, bytes", stored / trail.events)
 
-    with running(folder, *trail.ours("archive")) as archiver:
-        trail.archive(archiver)
-        add("archiver, µs", 1e6 * archiver.stop().cpu / trail.events)
-        add("archiver, MiB", archiver.peak)
+    archiver = trail.archive_all()
+    add("archiver, µs", 1e6 * archiver.cpu / trail.events)
+    add("archiver, MiB", archiver.peak)
     sizes = [line.split("bytes=")[1:] for line in archiver.err.read_text().splitlines()]
     add("archiver, bytes", sum(int(size[0]) for size in sizes if size) / trail.events)
-    verify = run(folder, *trail.ours("verify", "--trail", trail.name, "--json"))
-    if json.loads(verify.out.read_text())["archived"] != trail.events:
-        raise SystemExit(f"the archive does not hold all {trail.events} events")
-    add("verify, µs", 1e6 * verify.cpu / trail.events)
+    add("verify, µs", 1e6 * trail.verify().cpu / trail.events)
     trail.clear()
 
 
-def side_by_side(stack: Path, figures: Figures, profile: str, events: int, runs: int) -> None:
-    trail = Trail(stack, profile, events)
+def side_by_side(
+    stack: Path, figures: Figures, profile: str, warm_up: int, measured: int, runs: int
+) -> None:
+    trail = Trail(stack, profile, warm_up + measured)
     for _ in range(runs):
-        one_round(trail, figures)
+        one_round(trail, figures, warm_up)
+    trail.drop()
+
+
+def growth(stack: Path, figures: Figures, events: int) -> None:
+    """What an event costs when there are ten times as many."""
+    for size, count in [("small", events), ("large", 10 * events)]:
+        trail = Trail(stack, "bankid", count)
+        steps = {"assembler": trail.assemble_all, "archiver": trail.archive_all}
+        for name, step in (steps | {"verify": trail.verify}).items():
+            process = step()
+            figures.add(f"{size}: {name}, µs", 1e6 * process.cpu / count)
+            figures.add(f"{size}: {name}, MiB", process.peak)
+        trail.drop()
 
 
 def extremes(stack: Path, figures: Figures, events: int, runs: int) -> None:
     """Many partitions, no load at all, and the cost of one call."""
     wide = Trail(stack, "bankid", events, partitions=256)
-    with running(wide.folder, *wide.ours("assemble")) as assembler:
-        wide.assemble(assembler)
-        figures.add("256 partitions: assembler, MiB", assembler.stop().peak)
-    with running(wide.folder, *wide.ours("archive")) as archiver:
-        wide.archive(archiver)
-        figures.add("256 partitions: archiver, MiB", archiver.stop().peak)
+    figures.add("256 partitions: assembler, MiB", wide.assemble_all().peak)
+    figures.add("256 partitions: archiver, MiB", wide.archive_all().peak)
+    wide.drop()
 
     quiet = Trail(stack, "bankid", 100)
     with (
