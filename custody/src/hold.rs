@@ -115,26 +115,26 @@ impl Custodian<'_> {
 
     /// The forms of a subject that may go on record: a plain one only if rows show it anyway.
     fn public_forms(&self, subject: &str) -> Result<Vec<String>> {
-        let mut forms = Vec::new();
-        for form in self.keys.stored_forms(
-            self.trail(),
-            Some(self.target.profile),
-            Column::Subject,
-            subject,
-        )? {
-            let hold = Hold { name: String::new(), from: None, to: None, subjects: vec![form] };
-            if is_pseudonym(&hold.subjects[0])
-                || is_subject_token(&hold.subjects[0])
-                || !self.held_segments([&hold])?.is_empty()
-            {
-                forms.extend(hold.subjects);
-            }
-        }
+        let profile = Some(&**self.target.profile);
+        let mut forms = self.keys.stored_forms(self.trail(), profile, Column::Subject, subject)?;
         // Beside a token, a pseudonym would link the subject to its rows even after an erasure.
         if forms.iter().any(|form| is_subject_token(form)) {
             forms.retain(|form| is_subject_token(form));
+            return Ok(forms);
         }
-        Ok(forms)
+        let (mut public, mut has_rows) = (Vec::new(), false);
+        for form in forms {
+            let hold = Hold { name: String::new(), from: None, to: None, subjects: vec![form] };
+            let shown = !self.held_segments([&hold])?.is_empty();
+            has_rows |= shown;
+            if shown || is_pseudonym(&hold.subjects[0]) {
+                public.extend(hold.subjects);
+            }
+        }
+        // Its later rows could have a form that the hold does not name.
+        let unknown =
+            "that subject has no archived rows yet; check its spelling, or hold a range of times";
+        if has_rows { Ok(public) } else { Err(CustodyError::Refused(unknown.into())) }
     }
 
     /// Places a hold, and gives it with the number of its segments.

@@ -157,6 +157,18 @@ fn erasure_by_command_and_by_rule_reaches_running_services() {
 }
 
 #[test]
+fn a_hold_on_a_subject_is_refused_until_it_can_follow_that_subject() {
+    for erasable in [true, false] {
+        let site = Site::local("mule").with(&format!("trails.TRAIL.erasable = {erasable}"));
+        let hold = format!("hold place --trail TRAIL --subject {SECRET}-person-1 --reason lawsuit");
+        site.import(events([0])).ok();
+        site.run(&hold).exits(2).says("no archived rows yet");
+        site.import(events([1])).ok();
+        site.run(&hold).ok().says("hold-1").says("1 segments");
+    }
+}
+
+#[test]
 fn erasure_is_refused_where_it_cannot_or_may_not_happen_and_reaches_rejected_rows() {
     let site = Site::local("mule");
     site.import(events([0])).ok();
