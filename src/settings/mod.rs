@@ -14,6 +14,7 @@ use sealtrail_schemas::retention::Period;
 use sealtrail_service::Kafka;
 
 use self::file::File;
+use self::trail::default_retention;
 pub use self::trail::{Trail, load_profile, profile_text};
 use crate::failure::{Failure, Outcome};
 
@@ -89,18 +90,20 @@ impl Settings {
             settings.kafka =
                 Some(Kafka::new(properties, settings.group()).map_err(Failure::Usage)?);
         }
-        // The access trail is always there, and by default outlasts every other.
-        let mut trails = settings.file.trails.clone();
-        let longest =
-            trails.values().filter_map(|trail| trail.retention).max_by_key(Period::length);
-        let access = trails.entry(settings.access_trail()).or_default();
-        access.profile.get_or_insert("access".into());
-        access.partitions.get_or_insert(1);
-        access.retention = access.retention.or(longest).or("10y".parse().ok());
+        let (mut trails, access_name) = (settings.file.trails.clone(), settings.access_trail());
+        let mut access = trails.remove(&access_name).unwrap_or_default();
         for (name, written) in trails {
             let trail = Trail::new(&name, written, &settings.base)?;
             settings.trails.insert(name, trail);
         }
+        // The access trail is always there, and by default outlasts every other.
+        let kept = |trail: &Trail| trail.stated_retention().or(default_retention());
+        let longest = settings.trails.values().filter_map(kept).max_by_key(Period::length);
+        access.profile.get_or_insert("access".into());
+        access.partitions.get_or_insert(1);
+        access.retention = access.retention.or(longest).or(default_retention());
+        let access = Trail::new(&access_name, access, &settings.base)?;
+        settings.trails.insert(access_name, access);
         Ok(settings)
     }
 

@@ -26,6 +26,11 @@ pub struct Trail {
     written: file::Trail,
 }
 
+/// For the access trail, and for any trail whose segments are not locked.
+pub(super) fn default_retention() -> Option<Period> {
+    "10y".parse().ok()
+}
+
 /// The text of a built-in profile, or of the file at this path.
 pub fn profile_text(name: &str, base: &Path) -> Outcome<String> {
     match Profile::built_in(name) {
@@ -81,12 +86,16 @@ impl Trail {
         )
     }
 
+    /// Its retention, as the settings or its profile give it.
+    pub(super) fn stated_retention(&self) -> Option<Period> {
+        self.written.retention.or(self.profile.least_retention())
+    }
+
     /// How its segments are cut and locked.
     pub fn policy(&self, settings: &Settings) -> Outcome<Arc<Policy>> {
         let (archive, lock) = (&settings.file.archive, settings.lock()?);
-        let fallback = if lock == LockMode::None { "10y".parse().ok() } else { None };
-        let Some(period) = self.written.retention.or(self.profile.least_retention()).or(fallback)
-        else {
+        let fallback = if lock == LockMode::None { default_retention() } else { None };
+        let Some(period) = self.stated_retention().or(fallback) else {
             return usage(format!(
                 "set retention under [trails.{}]; it has no default where segments are locked",
                 self.name

@@ -45,3 +45,15 @@ fn variables_override_the_file_and_unknown_ones_are_refused() {
     import(&excluded, "['transfer']").ok().says("3 filtered");
     import("SEALTRAIL_ARCHIVE_URI", "x").exits(2).says("SEALTRAIL_ARCHIVE_URI is no setting");
 }
+
+#[test]
+fn the_access_trail_outlasts_a_trail_whose_profile_sets_its_retention() {
+    let site =
+        Site::local("mule").with("trails.TRAIL.retention = '1y'\ntrails.post.profile = 'ebox'");
+    site.import(events([0])).ok();
+    site.run("query --trail TRAIL --reveal").ok();
+    let newest = files(&site.path("archive/sealtrail-access")).into_iter().max().unwrap();
+    let segment = String::from_utf8_lossy(&std::fs::read(newest).unwrap()).into_owned();
+    let year: i16 = segment.rsplit_once("\"retainUntil\":\"").unwrap().1[..4].parse().unwrap();
+    assert!(year >= jiff::Timestamp::now().to_string()[..4].parse::<i16>().unwrap() + 10);
+}
