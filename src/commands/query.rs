@@ -63,9 +63,18 @@ pub struct Args {
     /// The event's type
     #[arg(long = "type", value_name = "TYPE")]
     event_type: Vec<String>,
+    /// What was done
+    #[arg(long)]
+    action: Vec<String>,
     /// The event's outcome
     #[arg(long)]
     outcome: Vec<String>,
+    /// The system that reported it
+    #[arg(long)]
+    source: Vec<String>,
+    /// The object that it concerns
+    #[arg(long)]
+    resource: Vec<String>,
     /// Which rows to show
     #[arg(long, default_value = "event")]
     kind: KindChoice,
@@ -97,7 +106,10 @@ impl Args {
             (Column::Actor, &self.actor),
             (Column::Subject, &self.subject),
             (Column::Type, &self.event_type),
+            (Column::Action, &self.action),
             (Column::Outcome, &self.outcome),
+            (Column::Source, &self.source),
+            (Column::Resource, &self.resource),
         ];
         let values = columns
             .into_iter()

@@ -38,6 +38,9 @@ fn filters_find_rows_in_time_order_and_read_little() {
             (42..3000).step_by(700).collect(),
         ),
         ("--outcome failure", vec![]),
+        ("--action other", vec![]),
+        ("--source other", vec![]),
+        ("--resource other", vec![]),
     ] {
         assert_eq!(numbers(&site.query(options)), expected, "{options}");
     }
