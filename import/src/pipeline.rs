@@ -356,9 +356,13 @@ impl Pass<'_> {
             return Ok(());
         }
         let next = Batch { origin: current.batch.origin.clone(), ..Batch::default() };
+        let batch = std::mem::replace(&mut current.batch, next);
+        // Empty batches follow a large one, so that the queue is bounded in bytes.
+        let padding = (1..batch.records.len() / BATCH_BYTES).map(|_| Batch::default());
         // The sink hangs up only on an error, which is the one that gets reported.
-        self.batches
-            .send(std::mem::replace(&mut current.batch, next))
+        std::iter::once(batch)
+            .chain(padding)
+            .try_for_each(|batch| self.batches.send(batch))
             .map_err(|_| ImportError::Rival)
     }
 }

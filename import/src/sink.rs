@@ -1,5 +1,6 @@
 //! The second half of an import, on threads of its own: records into segments, segments into the store.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 
 use jiff::Timestamp;
@@ -39,7 +40,8 @@ pub(crate) fn drain(
     batches: Receiver<Batch>,
 ) -> Result<(), ImportError> {
     // One segment is stored while the next fills, and no more than that waits in memory.
-    let (segments, sealed) = sync_channel(0);
+    let ((segments, sealed), ended) = (sync_channel(0), AtomicBool::new(false));
+    let batches = batches.into_iter().take_while(|_| !ended.load(Ordering::Relaxed));
     std::thread::scope(|scope| {
         let cutter = scope.spawn(|| cut(writer, batches, segments));
         let stored = sealed.into_iter().try_for_each(|segment| {
@@ -48,6 +50,7 @@ pub(crate) fn drain(
                 Commit::Rival => Err(ImportError::Rival),
             }
         });
+        ended.store(true, Ordering::Relaxed);
         let cut = cutter.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
         stored.and(cut.map_err(ImportError::from))
     })
@@ -56,7 +59,7 @@ pub(crate) fn drain(
 /// Ends early once nobody takes the segments.
 fn cut(
     mut writer: Writer,
-    batches: Receiver<Batch>,
+    batches: impl Iterator<Item = Batch>,
     segments: SyncSender<Sealed>,
 ) -> Result<(), ArchiveError> {
     let hand_over = |writer: &mut Writer| {

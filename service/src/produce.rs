@@ -60,12 +60,14 @@ pub(crate) fn flush(producer: &BaseProducer<Logged>) -> KafkaResult<()> {
     let started = Instant::now();
     loop {
         // SAFETY: the handle lives as long as `producer`.
-        match unsafe { ffi::rd_kafka_flush(producer.client().native_ptr(), POLL_MILLIS) } {
-            NO_ERROR => return Ok(()),
-            error if started.elapsed() >= CALL_TIMEOUT => {
-                return Err(KafkaError::Flush(error.into()));
-            }
-            _ => producer.poll(Duration::ZERO),
+        let outcome = unsafe { ffi::rd_kafka_flush(producer.client().native_ptr(), POLL_MILLIS) };
+        // Each poll serves one report, error or log line, and this count takes those in.
+        (0..producer.in_flight_count()).for_each(|_| producer.poll(Duration::ZERO));
+        if outcome == NO_ERROR {
+            return Ok(());
+        }
+        if started.elapsed() >= CALL_TIMEOUT {
+            return Err(KafkaError::Flush(outcome.into()));
         }
     }
 }

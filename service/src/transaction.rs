@@ -79,8 +79,8 @@ impl<'a> Transactor<'a> {
             // A killed replica's open transaction holds up its partitions for this long.
             ("transaction.timeout.ms", "15000"),
             ("compression.type", "lz4"),
-            // Nothing leaves before the flush, or half a request would go and the rest wait.
-            ("linger.ms", "1000"),
+            // Long enough that nothing leaves before the flush, or half a request would go and the rest wait.
+            ("linger.ms", "100"),
             ("batch.num.messages", "100000"),
             ("retry.backoff.ms", "10"),
             ("queue.buffering.max.messages", "0"),

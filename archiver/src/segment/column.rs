@@ -13,7 +13,7 @@ use parquet::file::writer::{SerializedPageWriter, SerializedRowGroupWriter, Trac
 use parquet::schema::types::ColumnDescPtr;
 use sealtrail_schemas::pieces::Pieces;
 
-/// About what a writer holds besides its pages: zstd's tables, a dictionary or a Bloom filter.
+/// About what any writer holds: zstd's tables, and a small dictionary or a Bloom filter.
 const WRITER_BYTES: usize = 96 << 10;
 
 /// A column's finished pages, which wait here until the columns before it are in the file.
@@ -81,7 +81,10 @@ impl Column {
     pub fn memory(&self) -> usize {
         let levels = self.definitions.capacity() + self.repetitions.capacity();
         let pages = self.writer.as_ref().map(|(_, pages)| pages.sink().bytes_written());
-        let writing = pages.map_or(0, |pages| pages + self.lent + WRITER_BYTES);
+        // A writer's unfinished page and zstd's buffers grow with the pages, and a dictionary's
+        // table with the values in it.
+        let working = WRITER_BYTES + self.texts.bytes.capacity() + 2 * self.lent;
+        let writing = pages.map_or(0, |pages| pages + working);
         self.texts.memory() + 8 * self.numbers.capacity() + 2 * levels + writing
     }
 
