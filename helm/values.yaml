@@ -30,7 +30,8 @@ assembler:
   resources:
     requests: {cpu: 250m, memory: 192Mi}
     limits: {memory: 512Mi}
-  # With KEDA. More replicas than partitions gain nothing.
+  # With KEDA; add `authenticationRef` to name a TriggerAuthentication. More replicas than
+  # partitions gain nothing.
   autoscaling: {enabled: false, maxReplicas: 4, lagThreshold: 50000}
 
 archiver:
