@@ -9,6 +9,7 @@ mod condition;
 mod field;
 mod index;
 mod keyed;
+mod path;
 mod rules;
 mod spec;
 mod split;

@@ -1,16 +1,15 @@
 //! The walk that divides an event into its clear texts and the values to be sealed.
 
 use std::borrow::Cow;
-use std::fmt::Write;
 
 use super::keyed::rough_hash;
+use super::path::Path;
 use super::rules::{Rules, State, Within};
 use super::spec::{Rule, Treatment, Unnamed};
 use super::{Pseudonyms, Rejection};
 use crate::json::{self, Type, Value};
 use crate::limits;
 use crate::record::UNNAMED;
-use crate::restore::push_key;
 
 /// An event's fields after treatment.
 #[derive(Default)]
@@ -113,43 +112,6 @@ impl Parts {
             secrets.unnamed.push('}');
         }
         Ok(())
-    }
-}
-
-/// The way to a value. Most values stay in clear, and theirs is never written out.
-enum Path<'a> {
-    Root,
-    Member(&'a Path<'a>, &'a str),
-    Element(&'a Path<'a>, usize),
-}
-
-impl Path<'_> {
-    fn write(&self, out: &mut String) {
-        match *self {
-            Self::Root => {}
-            Self::Member(Self::Root, key) => push_key(out, key),
-            Self::Member(parent, key) => {
-                parent.write(out);
-                out.push('.');
-                push_key(out, key);
-            }
-            Self::Element(parent, index) => {
-                parent.write(out);
-                let _ = write!(out, "[{index}]");
-            }
-        }
-    }
-
-    /// Makes it the content of `out`, as the name of a sealed value.
-    fn spell<'o>(&self, out: &'o mut String) -> Result<&'o str, Rejection> {
-        out.clear();
-        self.write(out);
-        if out.len() <= limits::PATH_BYTES {
-            return Ok(out);
-        }
-        let most = limits::PATH_BYTES;
-        let reason = format!("a sealed field's path is longer than {most} bytes; use shorter keys");
-        Err(Rejection::new("too-large", reason))
     }
 }
 
