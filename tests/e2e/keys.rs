@@ -116,3 +116,29 @@ fn with_kms_down_the_pipeline_stalls_rejects_nothing_and_recovers() {
     assert_eq!(site.verified(), [3000, 0, 0, 0]);
     assert!(site.revealed().into_iter().eq((0..3000).map(event)));
 }
+
+#[test]
+#[ignore = "needs tests/run"]
+fn an_archiver_that_waits_for_a_key_stays_stalled_until_it_comes() {
+    let site = Site::locked("mule").on_kafka(1).ready();
+    let export = || site.run("keys export --role archiver archiver").ok();
+    export();
+    let _assembler = site.start("assemble");
+    let archiver = site.spawn(site.command("archive").env("SEALTRAIL_KEYS_DIR", "archiver"));
+    site.send(events([0])).ok();
+    site.await_accounted(1);
+    site.run("keys rotate --kind mac").ok();
+    // The access trail stays idle, and its long poll delays each new fetch of the message.
+    eventually("the archiver waits", || {
+        site.send(events([1])).ok();
+        archiver.log().contains("needs mac-2.key")
+    });
+    let recoveries = || {
+        std::thread::sleep(std::time::Duration::from_secs(4));
+        archiver.log().matches("the archiver is working").count()
+    };
+    let before = recoveries();
+    assert_eq!(recoveries(), before, "an alert needs the stall to last");
+    export();
+    eventually("it works again", || recoveries() > before);
+}
