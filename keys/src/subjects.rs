@@ -99,10 +99,15 @@ impl Subjects {
 
     /// Without this check, a store that is not mounted would pass for one in which all is erased.
     fn read_epoch(&self) -> Result<Vec<u8>, KeyError> {
-        let what = || format!("subject keys of trail {}", self.trail);
+        let what = || format!("subject keys of trail {} (check keys.subjects)", self.trail);
         self.vault
             .get(&epoch_path(&self.trail))?
             .ok_or_else(|| KeyError::Missing { dir: self.vault.location().into(), what: what() })
+    }
+
+    /// Fails unless the store has been set up for this trail.
+    pub fn require_store(&self) -> Result<(), KeyError> {
+        self.read_epoch().map(drop)
     }
 
     /// The key at a path, and the text after it.
@@ -130,7 +135,7 @@ impl Subjects {
         }
         match self.read(&self.path("tokens", token))? {
             Some((key, _)) => Ok(Some(key)),
-            None => self.read_epoch().map(|_| None),
+            None => self.require_store().map(|()| None),
         }
     }
 

@@ -1,5 +1,6 @@
 //! The keys with which a reader finds and opens records.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use sealtrail_archiver::segment::Leaf;
@@ -17,6 +18,8 @@ pub struct ReadingKeys {
     pub keyring: Arc<Keyring>,
     /// The subject keys of erasable trails.
     pub vault: Arc<dyn Vault>,
+    /// The trails that the settings make erasable.
+    pub erasable: BTreeSet<String>,
 }
 
 impl ReadingKeys {
@@ -75,6 +78,10 @@ impl ReadingKeys {
         for plain in forms.clone() {
             forms.extend(Pseudonymizer::every_pseudonym(&self.keyring, trail, &plain)?);
             forms.extend(subjects.find(&plain)?.map(|key| key.token().to_owned()));
+        }
+        // Or a store that is not mounted would make every subject look erased.
+        if self.erasable.contains(trail) && !forms.iter().any(|form| is_subject_token(form)) {
+            subjects.require_store()?;
         }
         Ok(forms)
     }

@@ -114,7 +114,7 @@ fn check_subject_keys(settings: &Settings) -> Outcome<Vec<Finding>> {
         let (name, place) = (&trail.name, vault.location());
         findings.push(match Subjects::is_set_up(&*vault, name)? {
             true => Finding::new(Grade::Fine, format!("the subject keys of {name} are in {place}, which keeps no versions")),
-            false => Finding::new(Grade::Failure, format!("{place} has no subject keys of {name}; restore them, or run `sealtrail init` for a new trail")),
+            false => Finding::new(Grade::Failure, format!("{place} has no subject keys of {name}; correct keys.subjects, restore them, or run `sealtrail init` for a new trail")),
         });
     }
     Ok(findings)

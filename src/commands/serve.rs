@@ -67,6 +67,7 @@ pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
         tail: tail.clone(),
         keyring: keyring.clone(),
         vault: keys.vault,
+        erasable: keys.erasable,
         profiles,
         log: recorder.clone(),
     };

@@ -230,9 +230,11 @@ impl Settings {
                 store.location()
             ));
         }
+        let erasable = self.trails.values().filter(|trail| trail.is_erasable());
+        let erasable = erasable.map(|trail| trail.name.clone()).collect();
         Ok((
             Archive::new(store, keyring.trust()?),
-            ReadingKeys { keyring: Arc::new(keyring), vault: self.vault()? },
+            ReadingKeys { keyring: Arc::new(keyring), vault: self.vault()?, erasable },
         ))
     }
 

@@ -198,7 +198,9 @@ fn zgw_seals_each_entry_under_its_main_object() {
     site.import(changed("zgw", json!({"bron": "xyz"})).to_string()).exits(1).says("`bron` must be");
 
     std::fs::remove_dir_all(site.path("subjects")).unwrap();
-    site.run("query --trail TRAIL --reveal").exits(2).says("has no subject keys");
+    for options in ["--reveal", "--subject anyone"] {
+        site.run(&format!("query --trail TRAIL {options}")).exits(2).says("has no subject keys");
+    }
     site.run("init").exits(2).says("restore them");
 }
 

@@ -13,7 +13,7 @@ mod problem;
 pub mod settings;
 mod zgw;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use axum::Router;
@@ -46,6 +46,8 @@ pub struct Sources {
     pub keyring: Arc<LiveKeyring>,
     /// The subject keys.
     pub vault: Arc<dyn Vault>,
+    /// The trails that the settings make erasable.
+    pub erasable: BTreeSet<String>,
     /// The profiles of the trails that the settings name.
     pub profiles: BTreeMap<String, Arc<Profile>>,
     /// Where accesses are recorded.
@@ -90,8 +92,12 @@ impl App {
             record(&Filter::default())?;
             return Err(Problem::forbidden());
         }
-        let Sources { keyring, vault, profiles, .. } = &self.sources;
-        let keys = ReadingKeys { keyring: keyring.refresh()?, vault: vault.clone() };
+        let Sources { keyring, vault, erasable, profiles, .. } = &self.sources;
+        let keys = ReadingKeys {
+            keyring: keyring.refresh()?,
+            vault: vault.clone(),
+            erasable: erasable.clone(),
+        };
         let searches = trails.iter().map(|trail| {
             filter.search(trail, profiles.get(trail).map(|profile| &**profile), &keys)
         });
