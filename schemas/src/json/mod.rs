@@ -46,7 +46,7 @@ impl Parser {
         let mut text = str::from_utf8(bytes)
             .map_err(|error| Error { problem: Problem::Encoding, at: error.valid_up_to() })?;
         let scanned = scan::scan(bytes, &mut self.nodes)?;
-        if !bytes[scanned.end..].trim_ascii().is_empty() {
+        if !bytes[scanned.end..].iter().all(|byte| b" \t\r\n".contains(byte)) {
             return Err(Error { problem: Problem::Syntax, at: scanned.end });
         }
         if scanned.spaced {
@@ -250,6 +250,7 @@ mod tests {
             (b"", Problem::CutOff),
             (b"{\"a\":01}", Problem::Syntax),
             (b"{} {}", Problem::Syntax),
+            (b"{}\x0C", Problem::Syntax),
             (b"\"\\ud800x\"", Problem::Syntax),
             (b"\"\xe5\"", Problem::Encoding),
             (deep.as_bytes(), Problem::TooDeep),
