@@ -62,7 +62,9 @@ impl<'a> Transactor<'a> {
             Ok(()) => self.producer = Some(producer),
             Err(error) => {
                 let cause = producer.context().undelivered().map(|reason| format!(" ({reason})"));
-                drop(producer);
+                // Dropping waits for librdkafka's threads with no time limit. The next producer
+                // fences this one, whether or not it is gone by then.
+                std::thread::spawn(move || drop(producer));
                 self.producer = self.connect().ok();
                 return Err(KafkaFault(format!(
                     "a transaction failed: {error}{}",
