@@ -59,6 +59,20 @@ fn a_file_that_it_imported_is_still_known() {
 }
 
 #[test]
+fn its_holds_extensions_and_expiry_still_count() {
+    let site = version_1(Site::bare());
+    site.run("verify --trail kept").ok().says("import-0000000001.parquet have expired");
+    site.run("expire --trail kept").ok().says("is kept until 2126-01-01");
+    assert!(!site.run("hold list --trail kept").ok().out.contains("hold-3"));
+    // One is on a subject and the other on a month, and each has a segment of its own.
+    for hold in ["hold-1", "hold-2"] {
+        site.run(&format!("hold release --trail kept {hold} --reason settled --yes"))
+            .ok()
+            .says("1 segments are then under no hold");
+    }
+}
+
+#[test]
 fn the_spool_drains() {
     let (site, memory) = (version_1(Site::bare()), Memory::default());
     Spool::open(site.path("spool"), &[1; 32], 1 << 20, memory.clone()).unwrap().flush().unwrap();
