@@ -1,5 +1,9 @@
 //! One Kafka transaction: messages, and the offsets of the input that they cover.
 
+use std::error::Error;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
 use rdkafka::TopicPartitionList;
 use rdkafka::consumer::ConsumerGroupMetadata;
 use rdkafka::error::{KafkaError, KafkaResult};
@@ -14,6 +18,8 @@ pub const BATCH_BYTES: usize = 8 << 20;
 /// spins while a second one waits. So no more than that is queued at a time.
 const REQUEST_BYTES: usize = 950_000;
 const MESSAGE_OVERHEAD: usize = 16;
+/// A little over librdkafka's own limit, whose error says more.
+const OFFSETS_TIMEOUT: Duration = CALL_TIMEOUT.saturating_add(Duration::from_secs(1));
 
 /// All of a transaction's messages for one partition.
 pub struct Parcel<'m> {
@@ -30,7 +36,7 @@ pub struct Transactor<'a> {
     kafka: &'a Kafka,
     /// Unique to this process. Rivals are fenced by the group's generation, not by this id.
     id: String,
-    producer: Option<BaseProducer<Logged>>,
+    producer: Option<Arc<BaseProducer<Logged>>>,
 }
 
 impl<'a> Transactor<'a> {
@@ -50,7 +56,7 @@ impl<'a> Transactor<'a> {
     pub fn commit(
         &mut self,
         parcels: Vec<Parcel<'_>>,
-        offsets: &TopicPartitionList,
+        offsets: TopicPartitionList,
         group: Option<ConsumerGroupMetadata>,
     ) -> Result<(), KafkaFault> {
         let producer = self.producer.take().map_or_else(|| self.connect(), Ok)?;
@@ -75,7 +81,7 @@ impl<'a> Transactor<'a> {
         Ok(())
     }
 
-    fn connect(&self) -> KafkaResult<BaseProducer<Logged>> {
+    fn connect(&self) -> KafkaResult<Arc<BaseProducer<Logged>>> {
         let config = self.kafka.config(&[
             ("transactional.id", &self.id),
             // A killed replica's open transaction holds up its partitions for this long.
@@ -90,16 +96,16 @@ impl<'a> Transactor<'a> {
         ]);
         let producer: BaseProducer<_> = config.create_with_context(Logged::default())?;
         producer.init_transactions(CALL_TIMEOUT)?;
-        Ok(producer)
+        Ok(Arc::new(producer))
     }
 }
 
 fn transact(
-    producer: &BaseProducer<Logged>,
+    producer: &Arc<BaseProducer<Logged>>,
     mut parcels: Vec<Parcel<'_>>,
-    offsets: &TopicPartitionList,
+    offsets: TopicPartitionList,
     group: Option<ConsumerGroupMetadata>,
-) -> KafkaResult<()> {
+) -> Result<(), Box<dyn Error>> {
     let group = group.ok_or(KafkaError::Canceled)?;
     producer.begin_transaction()?;
     while !parcels.is_empty() {
@@ -111,8 +117,25 @@ fn transact(
         parcels.retain(|parcel| !parcel.messages.is_empty());
     }
     // Messages go before offsets: restoring a partition relies on that order.
-    producer.send_offsets_to_transaction(offsets, &group, CALL_TIMEOUT)?;
-    producer.commit_transaction(CALL_TIMEOUT)
+    send_offsets(producer.clone(), offsets, group)?;
+    Ok(producer.commit_transaction(CALL_TIMEOUT)?)
+}
+
+/// If the group's coordinator has died, librdkafka ignores this call's time limit, and looks for the
+/// new one only when some connection opens or closes. So the call gets a thread that can be left
+/// behind. Should it succeed later, nothing commits its transaction.
+fn send_offsets(
+    producer: Arc<BaseProducer<Logged>>,
+    offsets: TopicPartitionList,
+    group: ConsumerGroupMetadata,
+) -> Result<(), Box<dyn Error>> {
+    let (reply, outcome) = mpsc::channel();
+    std::thread::Builder::new().spawn(move || {
+        reply.send(producer.send_offsets_to_transaction(&offsets, &group, CALL_TIMEOUT))
+    })?;
+    Ok(outcome
+        .recv_timeout(OFFSETS_TIMEOUT)
+        .or(Err("the group's coordinator does not answer"))??)
 }
 
 /// How many of these go in the next request. The first does, whatever its size.

@@ -369,12 +369,18 @@ fn every_reader_gets_every_row_around_a_page_boundary_in_plain_encodings() {
 fn work_goes_on_while_one_broker_of_three_stays_down() {
     let cluster = Cluster::start(&["--nodes", "3"]);
     let site = cluster.adopt(Site::local("mule").on_kafka(3)).ready();
-    let _services = site.services();
+    let [assembler, _archiver] = site.services();
     site.send(events(0..100)).ok();
     site.await_accounted(100);
-    cluster.stop_broker(0);
+
+    // The assembler sleeps until the cluster has recovered. Its next transaction then meets the
+    // dead broker only when it sends its offsets.
+    let coordinator = peer(&["coordinator", site.brokers(), &format!("{}-assembler", site.trail)]);
+    assembler.signal("STOP");
+    cluster.stop_broker(coordinator[0].as_u64().unwrap() as usize);
     for sent in [200, 300, 400] {
         site.send(events(sent - 100..sent)).ok();
+        assembler.signal("CONT");
         site.await_accounted(sent as u64);
     }
     site.assert_ledger([400, 0, 0, 0]);

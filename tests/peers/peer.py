@@ -165,6 +165,14 @@ def kafka(brokers: str, action: str, name: str, argument: str = "") -> Iterator[
     yield True
 
 
+def coordinator(brokers: str, group: str) -> Iterator[Any]:
+    """The id of the broker that coordinates a consumer group."""
+    from confluent_kafka.admin import AdminClient
+
+    client = AdminClient({"bootstrap.servers": brokers})
+    yield client.describe_consumer_groups([group])[group].result().coordinator.id
+
+
 def acl(admin: Any, user: str, resource: str, name: str, operation: str) -> Any:
     return admin.AclBinding(
         resource.upper().replace(" ", "_"),

@@ -252,7 +252,7 @@ impl Service<'_> {
         }
         let parcels =
             by_trail().flat_map(|outputs| self.trails[outputs[0].0.0].parcels(outputs)).collect();
-        self.transactor.commit(parcels, &offsets, member.consumer().group_metadata())?;
+        self.transactor.commit(parcels, offsets, member.consumer().group_metadata())?;
         for ((trail, _), output) in &outputs {
             metrics::count(&metrics::ASSEMBLED, &self.trails[*trail].trail.name, output.counts);
         }

@@ -44,7 +44,7 @@ pub fn copy(brokers: &str, from: &str, topic: &str, mut left: usize) -> Result {
             partition: messages[0].0,
             messages: messages.iter().filter_map(|(_, message)| message.payload()).collect(),
         });
-        transactor.commit(parcels.collect(), &consumer.position()?, consumer.group_metadata())?;
+        transactor.commit(parcels.collect(), consumer.position()?, consumer.group_metadata())?;
     }
     Ok(())
 }
