@@ -157,10 +157,10 @@ pub enum Commit {
 pub fn commit(store: &dyn Store, sealed: &Sealed) -> Result<Commit, StoreError> {
     let summary = &sealed.seal.summary;
     let path = summary.key.path(&summary.trail);
-    let created = store.create_hashed(
+    let created = store.create(
         &path,
         sealed.file.clone(),
-        sealed.sha256,
+        Some(sealed.sha256),
         Lock { mode: summary.lock, until: summary.retain_until },
     );
     let Some(first) = store.find(&path)? else {

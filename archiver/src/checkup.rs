@@ -41,8 +41,8 @@ pub fn check_store(store: &dyn Store, lock: LockMode) -> Result<Vec<Finding>, St
     } else {
         Lock::NONE
     };
-    store.create(&path, Bytes::from_static(b"first"), lock)?;
-    findings.push(match store.create(&path, Bytes::from_static(b"second"), lock) {
+    store.create(&path, Bytes::from_static(b"first"), None, lock)?;
+    findings.push(match store.create(&path, Bytes::from_static(b"second"), None, lock) {
         Ok(()) => Finding::new(Failure, format!("{place} ignores If-None-Match, so two archivers can overwrite each other; use a server with conditional writes")),
         Err(_) => Finding::new(Fine, format!("{place} refuses a second write to one key")),
     });

@@ -6,6 +6,7 @@ use std::sync::Mutex;
 
 use bytes::Bytes;
 use sealtrail_archiver::store::{Abilities, Lock, Object, Store, StoreError, Traffic};
+use sealtrail_schemas::merkle::Hash;
 
 #[derive(Default)]
 pub struct Flaky {
@@ -35,7 +36,13 @@ impl Store for Flaky {
         Ok(Abilities::default())
     }
 
-    fn create(&self, path: &str, content: Bytes, _lock: Lock) -> Result<(), StoreError> {
+    fn create(
+        &self,
+        path: &str,
+        content: Bytes,
+        _: Option<Hash>,
+        _: Lock,
+    ) -> Result<(), StoreError> {
         self.roll()?;
         let mut objects = self.objects.lock().unwrap();
         if objects.contains_key(path) {

@@ -7,6 +7,7 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use sealtrail_schemas::merkle::Hash;
 use tempfile::{NamedTempFile, PersistError};
 
 use super::{Abilities, Lock, Object, Store, StoreError, Traffic};
@@ -142,7 +143,13 @@ impl Store for Folder {
         Ok(Abilities::default())
     }
 
-    fn create(&self, path: &str, content: Bytes, _lock: Lock) -> Result<(), StoreError> {
+    fn create(
+        &self,
+        path: &str,
+        content: Bytes,
+        _: Option<Hash>,
+        _: Lock,
+    ) -> Result<(), StoreError> {
         self.write(path, &content, |file, path| file.persist_noclobber(path))
     }
 

@@ -90,18 +90,14 @@ pub trait Store: Send + Sync {
 
     /// Stores an object durably, unless its key is taken. An error may mean that the key was
     /// taken, that nothing was stored, or that this very object was.
-    fn create(&self, path: &str, content: Bytes, lock: Lock) -> Result<(), StoreError>;
-
-    /// Like [`Store::create`], for a caller that has the content's SHA-256 already.
-    fn create_hashed(
+    /// A caller that has the content's `sha256` spares the store working it out.
+    fn create(
         &self,
         path: &str,
         content: Bytes,
-        _sha256: Hash,
+        sha256: Option<Hash>,
         lock: Lock,
-    ) -> Result<(), StoreError> {
-        self.create(path, content, lock)
-    }
+    ) -> Result<(), StoreError>;
 
     /// The objects whose paths start with `prefix` and sort after `after`, in order.
     fn list(&self, prefix: &str, after: &str) -> Result<Vec<Object>, StoreError>;

@@ -232,16 +232,11 @@ impl Store for S3 {
         })
     }
 
-    fn create(&self, path: &str, content: Bytes, lock: Lock) -> Result<(), StoreError> {
-        let sha256 = Hash::of(&[&content]);
-        self.create_hashed(path, content, sha256, lock)
-    }
-
-    fn create_hashed(
+    fn create(
         &self,
         path: &str,
         content: Bytes,
-        sha256: Hash,
+        sha256: Option<Hash>,
         lock: Lock,
     ) -> Result<(), StoreError> {
         // S3 refuses a date that has passed, as one can while the archiver is down.
@@ -258,7 +253,7 @@ impl Store for S3 {
             key: &self.key(path),
             headers,
             body: content,
-            sha256: Some(sha256),
+            sha256,
             query: &[],
         };
         let stored = self.client.send_once(&request).map(drop);

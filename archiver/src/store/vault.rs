@@ -24,7 +24,7 @@ impl Vault for StoreVault {
     }
 
     fn create(&self, path: &str, content: &[u8]) -> Result<(), KeyError> {
-        self.0.create(path, Bytes::copy_from_slice(content), Lock::NONE).map_err(unreachable)
+        self.0.create(path, Bytes::copy_from_slice(content), None, Lock::NONE).map_err(unreachable)
     }
 
     fn replace(&self, path: &str, content: &[u8]) -> Result<(), KeyError> {
