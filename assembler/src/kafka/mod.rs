@@ -73,7 +73,10 @@ fn serve(
 ) -> Result<(), Stall> {
     let restorer = Restorer::new(kafka)?;
     let states = trails.iter().map(|trail| TrailState::new(trail, keyring.current()));
+    // Subject keys are fetched for a whole slice at once, and that counts for more than the cache.
+    let erasable = trails.iter().any(|trail| trail.vault.is_some());
     let mut service = Service {
+        slice_bytes: if erasable { BATCH_BYTES } else { SLICE_BYTES },
         trails: states.collect::<Result<_, _>>()?,
         transactor: Transactor::new(kafka, ROLE),
         assembler: Assembler::default(),
@@ -96,6 +99,7 @@ struct Service<'a> {
     assembler: Assembler,
     restorer: Restorer,
     transactor: Transactor<'a>,
+    slice_bytes: usize,
     /// Whether the last turn restored a partition, so that there may be more.
     restoring: bool,
     last_upkeep: Option<Instant>,
@@ -118,11 +122,9 @@ impl Service<'_> {
     fn take_batch(&mut self, member: &Member, touched: &mut BTreeSet<Place>) -> Result<(), Stall> {
         let wait = if std::mem::take(&mut self.restoring) { Duration::ZERO } else { IDLE_POLL };
         let (mut first, started) = (member.poll(wait), Instant::now());
-        // Subject keys are fetched for a whole slice at once, and that counts for more than the cache.
-        let erasable = self.trails.iter().any(|trail| trail.trail.vault.is_some());
-        let (most, mut bytes) = (if erasable { BATCH_BYTES } else { SLICE_BYTES }, 0);
+        let mut bytes = 0;
         loop {
-            let (slice, is_full) = self.read_slice(member, first, started, most)?;
+            let (slice, is_full) = self.read_slice(member, first, started)?;
             touched
                 .extend(slice.chunk_by(|(one, _), (other, _)| one == other).map(|same| same[0].0));
             self.assemble(member, &slice, touched)?;
@@ -135,14 +137,13 @@ impl Service<'_> {
         }
     }
 
-    /// Reads on from `next`, and says whether it was `most` that stopped it. Each message that it
+    /// Reads on from `next`, and says whether it was the size that stopped it. Each message that it
     /// gives belongs to a partition that is ours and restored.
     fn read_slice<'m>(
         &mut self,
         member: &'m Member,
         mut next: Option<KafkaResult<BorrowedMessage<'m>>>,
         started: Instant,
-        most: usize,
     ) -> Result<(Vec<(Place, BorrowedMessage<'m>)>, bool), Stall> {
         let (mut slice, mut bytes, mut unreadable) = (Vec::new(), 0, None);
         loop {
@@ -162,7 +163,7 @@ impl Service<'_> {
                     _ => break,
                 },
             }
-            if bytes >= most {
+            if bytes >= self.slice_bytes {
                 break;
             }
             next = member.poll(Duration::ZERO);
@@ -177,7 +178,7 @@ impl Service<'_> {
         }
         slice.retain(|&((trail, number), _)| self.trails[trail].partitions.contains_key(&number));
         slice.sort_by_key(|(place, _)| *place);
-        Ok((slice, bytes >= most))
+        Ok((slice, bytes >= self.slice_bytes))
     }
 
     fn assemble(
