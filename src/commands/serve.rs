@@ -59,15 +59,14 @@ pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
     let (archive, keys) = settings.archive()?;
     let (archive, tail, recorder) =
         (Arc::new(archive), Arc::<Tail>::default(), Arc::new(Recorder::new(settings)?));
-    let keyring = Arc::new(LiveKeyring::new(Arc::unwrap_or_clone(keys.keyring)));
+    let keyring = Arc::new(LiveKeyring::new((*keys.keyring).clone()));
     let profiles =
         settings.trails.iter().map(|(name, trail)| (name.clone(), trail.profile.clone())).collect();
     let sources = Sources {
         archive: archive.clone(),
         tail: tail.clone(),
         keyring: keyring.clone(),
-        vault: keys.vault,
-        erasable: keys.erasable,
+        keys,
         profiles,
         log: recorder.clone(),
     };

@@ -13,7 +13,7 @@ mod problem;
 pub mod settings;
 mod zgw;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use axum::Router;
@@ -21,7 +21,7 @@ use axum::extract::DefaultBodyLimit;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use sealtrail_keys::{LiveKeyring, Vault};
+use sealtrail_keys::LiveKeyring;
 use sealtrail_schemas::profile::Profile;
 use tokio::sync::Semaphore;
 
@@ -44,10 +44,8 @@ pub struct Sources {
     pub tail: Arc<Tail>,
     /// The reader's keys.
     pub keyring: Arc<LiveKeyring>,
-    /// The subject keys.
-    pub vault: Arc<dyn Vault>,
-    /// The trails that the settings make erasable.
-    pub erasable: BTreeSet<String>,
+    /// Its other keys, and the keyring as it was at the start.
+    pub keys: ReadingKeys,
     /// The profiles of the trails that the settings name.
     pub profiles: BTreeMap<String, Arc<Profile>>,
     /// Where accesses are recorded.
@@ -92,12 +90,8 @@ impl App {
             record(&Filter::default())?;
             return Err(Problem::forbidden());
         }
-        let Sources { keyring, vault, erasable, profiles, .. } = &self.sources;
-        let keys = ReadingKeys {
-            keyring: keyring.refresh()?,
-            vault: vault.clone(),
-            erasable: erasable.clone(),
-        };
+        let Sources { keyring, keys, profiles, .. } = &self.sources;
+        let keys = ReadingKeys { keyring: keyring.refresh()?, ..keys.clone() };
         let searches = trails.iter().map(|trail| {
             filter.search(trail, profiles.get(trail).map(|profile| &**profile), &keys)
         });
