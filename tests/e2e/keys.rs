@@ -142,3 +142,24 @@ fn an_archiver_that_waits_for_a_key_stays_stalled_until_it_comes() {
     export();
     eventually("it works again", || recoveries() > before);
 }
+
+#[test]
+#[ignore = "needs tests/run"]
+fn a_trail_takes_up_a_new_partition_while_the_subject_keys_of_another_are_down() {
+    let settings = "keys.subjects = 's3://plain/TRAIL'
+        trails.TRAIL-cases = { profile = 'zgw', retention = '11y', partitions = 1 }
+        kafka.'topic.metadata.refresh.interval.ms' = 1000";
+    let site = Site::locked("mule").on_kafka(1).with(settings).ready();
+    let (proxy, _archiver) = (Proxy::to(&stack("TEST_S3")), site.start("archive"));
+    let assembler =
+        site.spawn(site.command("assemble").env("SEALTRAIL_ARCHIVE_ENDPOINT", &proxy.url));
+    assembler.await_log("-cases\" partition=0");
+    proxy.decide(|_| Fault::Answer(403));
+    assembler.await_log("S3 answered 403");
+
+    for topic in ["canonical", "raw"] {
+        site.admin(&["grow", &site.topic(topic), "2"]);
+    }
+    site.send(events(0..100)).ok();
+    site.assert_ledger([100, 0, 0, 0]);
+}

@@ -113,7 +113,12 @@ impl Service<'_> {
         let mut touched = BTreeSet::new();
         self.take_batch(member, &mut touched)
             .inspect_err(|_| touched.into_iter().for_each(|place| self.forget(place)))?;
-        self.upkeep(member)?;
+        if self.last_upkeep.is_none_or(|last| last.elapsed() >= UPKEEP) {
+            let kept = self.upkeep(member);
+            // Also after a failure, or one trail's trouble would end every turn before the restoring.
+            self.last_upkeep = Some(Instant::now());
+            kept?;
+        }
         self.restore_one(member)?;
         Ok(self.trails.iter().find_map(|trail| trail.trouble.clone()))
     }
@@ -261,9 +266,6 @@ impl Service<'_> {
     }
 
     fn upkeep(&mut self, member: &Member) -> Result<(), Stall> {
-        if self.last_upkeep.is_some_and(|last| last.elapsed() < UPKEEP) {
-            return Ok(());
-        }
         let keyring = self.keyring.refresh()?;
         let now = Timestamp::now();
         let positions = member.consumer().position()?;
@@ -290,7 +292,6 @@ impl Service<'_> {
                 metrics::owed_since(ROLE, &trail.trail.name, since);
             }
         }
-        self.last_upkeep = Some(Instant::now());
         if beat {
             self.last_heartbeat = Instant::now();
         }
