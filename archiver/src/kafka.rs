@@ -102,6 +102,10 @@ fn serve(job: &Archiving<'_>) -> Result<(), Stall> {
             tracing::warn!(
                 "an open segment was not stored, and the next archiver will read its messages again: {stall}"
             );
+            // Each further try could take minutes.
+            if matches!(stall, Stall::Archive(ArchiveError::Store(_))) {
+                break;
+            }
         }
     }
     Ok(())
