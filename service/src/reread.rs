@@ -49,16 +49,20 @@ impl Rereader {
         end: u64,
         mut take: impl FnMut(u64, &[u8]) -> Result<(), E>,
     ) -> Result<(), E> {
-        let mut silent_since = None;
+        let (mut silent_since, mut last_error) = (None, None);
         loop {
-            if let Some(Ok(message)) = self.0.poll(Duration::from_millis(5)) {
-                let offset = message.offset().unsigned_abs();
-                if offset >= end {
-                    return Ok(());
+            match self.0.poll(Duration::from_millis(5)) {
+                Some(Ok(message)) => {
+                    let offset = message.offset().unsigned_abs();
+                    if offset >= end {
+                        return Ok(());
+                    }
+                    take(offset, message.payload().unwrap_or_default())?;
+                    (silent_since, last_error) = (None, None);
+                    continue;
                 }
-                take(offset, message.payload().unwrap_or_default())?;
-                silent_since = None;
-                continue;
+                Some(Err(error)) => last_error = Some(error),
+                None => {}
             }
             // The position also moves past markers and aborted messages.
             let positions = self.0.position().map_err(KafkaFault::from)?;
@@ -67,7 +71,10 @@ impl Rereader {
                 return Ok(());
             }
             if silent_since.get_or_insert_with(Instant::now).elapsed() > MOST_SILENCE {
-                let problem = "a transaction is still open there, or the broker is down";
+                let problem = last_error.map_or_else(
+                    || "a transaction is still open there, or the broker is down".to_owned(),
+                    |error| error.to_string(),
+                );
                 return Err(KafkaFault(format!(
                     "cannot read {topic} partition {partition} to its end: {problem}"
                 ))
