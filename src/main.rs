@@ -13,6 +13,9 @@ use std::process::ExitCode;
 use clap::Parser;
 
 fn main() -> ExitCode {
+    // Started this way, OpenSSL frees nothing at exit, when a failed producer may still be using it.
+    #[cfg(feature = "tls")]
+    openssl_sys::init();
     let cli = cli::Cli::parse();
     match cli.run() {
         Ok(()) => ExitCode::SUCCESS,

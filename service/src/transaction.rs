@@ -70,7 +70,7 @@ impl<'a> Transactor<'a> {
                 let cause = producer.context().undelivered().map(|reason| format!(" ({reason})"));
                 // Dropping waits for librdkafka's threads with no time limit. The next producer
                 // fences this one, whether or not it is gone by then.
-                std::thread::spawn(move || drop(producer));
+                let _ = std::thread::Builder::new().spawn(move || drop(producer));
                 self.producer = self.connect().ok();
                 return Err(KafkaFault(format!(
                     "a transaction failed: {error}{}",

@@ -1,6 +1,7 @@
 //! `sealtrail assemble` and `sealtrail archive`
 
 use std::net::{SocketAddr, TcpListener};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -112,7 +113,12 @@ pub fn assemble(settings: &Settings, trails: &[&Trail], health: &Health) -> Outc
         if let Some(webhook) = &webhook {
             scope.spawn(|| webhook.deliver(kafka, &alarm_topics, &health.side_job("webhook")));
         }
-        sealtrail_assembler::run(kafka, &LiveKeyring::new(keyring), &assembled, health);
+        let run =
+            || sealtrail_assembler::run(kafka, &LiveKeyring::new(keyring), &assembled, health);
+        // After a panic the side jobs must end too, or the process would live on without its work.
+        let outcome = catch_unwind(AssertUnwindSafe(run));
+        health.stop();
+        outcome.unwrap_or_else(|panic| resume_unwind(panic));
     });
     Ok(())
 }
