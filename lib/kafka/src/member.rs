@@ -11,7 +11,7 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientContext, Offset, TopicPartitionList};
 
-use crate::{Kafka, KafkaFault, Logged, Place, Rebalance};
+use crate::{Kafka, KafkaFault, Logged, Parting, Place, Rebalance};
 
 /// Long enough for a group to give up on a member that was killed, and to form again.
 const TIME_TO_JOIN: Duration = Duration::from_secs(60);
@@ -91,7 +91,7 @@ impl ConsumerContext for Rebalances {
 
 /// One replica's place in a group. Dropping it leaves the group.
 pub struct Member {
-    pub(crate) consumer: BaseConsumer<Rebalances>,
+    pub(crate) consumer: Parting<BaseConsumer<Rebalances>>,
     pub(crate) role: &'static str,
     group: String,
     /// One for each trail.
@@ -110,7 +110,7 @@ impl Member {
         let consumer: BaseConsumer<_> = kafka.consumer(role, &[]).create_with_context(context)?;
         consumer.context().logged.pass.renew(consumer.client())?;
         consumer.subscribe(&topics.iter().map(String::as_str).collect::<Vec<_>>())?;
-        Ok(Self { consumer, role, group: kafka.group(role), topics })
+        Ok(Self { consumer: Parting::new(consumer), role, group: kafka.group(role), topics })
     }
 
     #[inline]

@@ -31,7 +31,8 @@ fn consume(
     health: &Health,
     mut handle: impl FnMut(&BaseConsumer<Logged>, &BorrowedMessage<'_>) -> Result<Bookmark, KafkaFault>,
 ) -> Result<(), KafkaFault> {
-    let (consumer, inspector) = (kafka.reader(&kafka.consumer(role, &[]))?, kafka.inspector()?);
+    let consumer = sealtrail_kafka::Parting::new(kafka.reader(&kafka.consumer(role, &[]))?);
+    let inspector = kafka.inspector()?;
     consumer.subscribe(&topics.iter().map(String::as_str).collect::<Vec<_>>())?;
     // A group that refuses us says so before the first look.
     let mut next_look = Instant::now() + CALM / 2;
