@@ -74,11 +74,20 @@ impl FromRequestParts<Arc<App>> for Caller {
         {
             return Ok(Self::holding(known, known.name.clone()));
         }
-        match (jsonwebtoken::decode_header(token).map_err(bad_token)?, &app.provider) {
-            (header, Some(provider)) if header.alg != Algorithm::HS256 => {
+        match (jsonwebtoken::decode_header(token), &app.provider) {
+            (Ok(header), Some(provider)) if header.alg != Algorithm::HS256 => {
                 provider.authenticate(token, &header).await
             }
-            _ => client(token, &app.settings.clients),
+            (Ok(_), _) => client(token, &app.settings.clients).inspect_err(|problem| {
+                tracing::warn!(
+                    "a token was taken for a ZGW client's, and refused: {}",
+                    problem.detail
+                )
+            }),
+            (Err(error), _) => {
+                tracing::warn!("a token was refused: it is none of serve.tokens, and no whole JWT");
+                Err(bad_token(error))
+            }
         }
     }
 }

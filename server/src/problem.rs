@@ -11,7 +11,7 @@ use serde_json::json;
 pub(crate) struct Problem {
     pub status: StatusCode,
     code: &'static str,
-    detail: String,
+    pub detail: String,
 }
 
 impl Problem {
