@@ -62,7 +62,10 @@ impl ProducerBuilder {
     }
 
     /// Starts the producer. It connects in the background.
-    pub fn build(self) -> Result<Producer, Error> {
+    pub fn build(mut self) -> Result<Producer, Error> {
+        if cfg!(feature = "tls") {
+            sealtrail_kafka::use_system_authorities(&mut self.properties);
+        }
         if !names::is_trail_name(&self.trail) {
             return Err(Error::Settings(format!(
                 "in the trail's name, {}",

@@ -36,6 +36,14 @@ const FIXED: &[&str] = &[
     "transactional.id",
 ];
 
+/// Has an OpenSSL that was built from source look for the system's authorities, as its own folder
+/// has none. It leaves alone what the user has named.
+pub fn use_system_authorities(properties: &mut BTreeMap<String, String>) {
+    if ["SSL_CERT_FILE", "SSL_CERT_DIR"].iter().all(|name| std::env::var_os(name).is_none()) {
+        properties.entry("ssl.ca.location".into()).or_insert("probe".into());
+    }
+}
+
 /// A failed call to Kafka, in words that say what to do.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{0}")]

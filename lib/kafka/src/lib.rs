@@ -24,7 +24,7 @@ mod watcher;
 pub use assignment::{Assignment, Place, Rebalance};
 pub use broker::{Broker, Delivered, Gather, Refusal, Slice};
 pub use checkup::check_kafka;
-pub use client::{Kafka, KafkaFault};
+pub use client::{Kafka, KafkaFault, use_system_authorities};
 pub use connection::Connection;
 pub use context::{Logged, is_unreadable};
 pub use login::{Login, Pass, Token};
