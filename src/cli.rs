@@ -7,8 +7,8 @@ use std::sync::Arc;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    acknowledge, custody, demo, doctor, import, index, init, keys, profile, prove, query, send,
-    serve, service, sql, verify,
+    acknowledge, anchor, custody, demo, doctor, evidence, import, index, init, keys, profile,
+    prove, query, send, serve, service, sql, verify,
 };
 use crate::failure::Outcome;
 use crate::settings::Settings;
@@ -69,6 +69,8 @@ enum Command {
     Archive(service::Args),
     /// Bring the index up to date, which makes searches fast. Safe to repeat
     Index(index::Args),
+    /// Put the new segments on record, and show that to witnesses and time authorities. Safe to repeat
+    Anchor(anchor::Args),
     /// Search the archive
     Query(query::Args),
     /// Check that nothing is missing or altered
@@ -77,6 +79,8 @@ enum Command {
     Acknowledge(acknowledge::Args),
     /// Write one event's evidence, which anyone with the public key can check
     Prove(prove::Args),
+    /// Write the records of a search and their proofs to a zip file, for an outsider
+    Evidence(evidence::Args),
     /// Run the read-only HTTP API and the viewer
     Serve(serve::Args),
     /// Print table and view definitions for an SQL engine
@@ -92,7 +96,7 @@ enum Command {
     Expire(custody::ExpireArgs),
     /// Archive the rejected events that the trail's profile now accepts. Safe to repeat
     Replay(custody::ReplayArgs),
-    /// List, rotate and export keys
+    /// List, rotate, revoke and export keys
     #[command(subcommand)]
     Keys(keys::Args),
     /// Check the brokers, topics, bucket, keys and clock, and say how to mend what is wrong
@@ -114,6 +118,8 @@ impl Cli {
             Command::Demo(args) => demo::run(Arc::unwrap_or_clone(settings), &args),
             Command::Import(args) => import::run(&settings, &args),
             Command::Index(args) => index::run(&settings, &args),
+            Command::Anchor(args) => anchor::run(&settings, &args),
+            Command::Evidence(args) => evidence::run(&settings, &args),
             Command::Init => init::run(&settings),
             Command::Send(args) => send::run(&settings, &args),
             Command::Assemble(args) => service::run_assembler(&settings, &args),

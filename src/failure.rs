@@ -8,6 +8,7 @@ use sealtrail_import::ImportError;
 use sealtrail_kafka::KafkaFault;
 use sealtrail_keys::KeyError;
 use sealtrail_reader::output::{OutputError, printable};
+use sealtrail_reader::package::PackageError;
 use sealtrail_storage::ArchiveError;
 use sealtrail_storage::store::StoreError;
 
@@ -107,6 +108,16 @@ impl From<CustodyError> for Failure {
         match error {
             CustodyError::Refused(reason) => Self::Usage(reason),
             CustodyError::Failed(error) => error.into(),
+        }
+    }
+}
+
+impl From<PackageError> for Failure {
+    fn from(error: PackageError) -> Self {
+        match error {
+            PackageError::Archive(error) => error.into(),
+            PackageError::Output(error) => error.into(),
+            PackageError::Bad(_) | PackageError::Empty => Self::Bad(error.to_string()),
         }
     }
 }

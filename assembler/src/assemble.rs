@@ -267,9 +267,12 @@ fn seal_fields<'a, I: Iterator<Item = (&'a str, &'a str)>>(
     out: &mut Vec<u8>,
 ) {
     sealed.clear();
-    for (path, value) in secrets() {
-        keys.sealer.seal(None, record.id, path, value.as_bytes(), &mut sealed.bytes);
-        sealed.end();
+    if secrets().next().is_some() {
+        let mut sealing = keys.sealer.record(None, record.id);
+        for (path, value) in secrets() {
+            sealing.seal(path, value.as_bytes(), &mut sealed.bytes);
+            sealed.end();
+        }
     }
     let secure: Vec<_> = secrets().map(|(path, _)| path).zip(sealed.iter()).collect();
     let key_ref = (!secure.is_empty()).then(|| keys.sealer.key_ref(false));

@@ -62,8 +62,9 @@ impl Erasable<'_> {
         let (mut sealed, whole) = (Pieces::default(), self.reading.parts.restored());
         let secrets =
             || [(WHOLE, &*whole)].into_iter().chain(self.envelopes.map(|it| (ENVELOPES, it)));
+        let mut sealing = keys.sealer.record(Some(&key), record.id);
         for (path, value) in secrets() {
-            keys.sealer.seal(Some(&key), record.id, path, value.as_bytes(), &mut sealed.bytes);
+            sealing.seal(path, value.as_bytes(), &mut sealed.bytes);
             sealed.end();
         }
         let mut actors = self.actors(&record, key.token(), &tokens, &keys.pseudonyms);

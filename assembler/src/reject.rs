@@ -63,7 +63,7 @@ pub(crate) fn reject(
         key = Some(joint);
     }
     let key = key.as_ref();
-    keys.sealer.seal(key, id, WHOLE, kept, &mut sealed);
+    keys.sealer.record(key, id).seal(WHOLE, kept, &mut sealed);
     Record {
         id,
         kind: Kind::Rejected,

@@ -120,7 +120,7 @@ impl Custodian<'_> {
         let (mut sealer, mut sealed) =
             (Sealer::new(self.target.keyring, self.trail())?, Vec::new());
         let text = Value::from(spellings).to_string();
-        sealer.seal(key.as_ref(), SEALED_AS.0, SEALED_AS.1, text.as_bytes(), &mut sealed);
+        sealer.record(key.as_ref(), SEALED_AS.0).seal(SEALED_AS.1, text.as_bytes(), &mut sealed);
         Ok(Some(SealedSubject {
             key_ref: BASE64_STANDARD.encode(sealer.key_ref(key.is_some())),
             value: BASE64_STANDARD.encode(sealed),

@@ -15,7 +15,7 @@ pub static SIGNER: LazyLock<Signer> = LazyLock::new(|| {
 });
 
 /// Trusts the key that vouches for [`SIGNER`].
-pub static TRUST: LazyLock<Trust> = LazyLock::new(|| Trust(vec![FIRST.public()]));
+pub static TRUST: LazyLock<Trust> = LazyLock::new(|| Trust::new(vec![FIRST.public()]));
 
 /// A checkpoint of a made-up chain.
 pub fn checkpoint(size: u64, root: Hash) -> Checkpoint {

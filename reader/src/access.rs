@@ -11,6 +11,7 @@ use sealtrail_storage::store::StoreError;
 use serde_json::{Map, Value, json};
 
 use crate::query::{Filter, Row};
+use crate::view::Lid;
 use crate::{ReadingKeys, Revealer, View};
 
 /// A reveal that opens more subjects than this takes several events.
@@ -127,6 +128,14 @@ pub struct Reveal<'a> {
 }
 
 impl Reveal<'_> {
+    /// What opens each of some rows, once their subjects are on record.
+    pub(crate) fn lids(&mut self, rows: &[Row]) -> Result<Vec<Lid>, ArchiveError> {
+        self.put_on_record(rows)?;
+        let lid =
+            |row: &Row| Ok(self.revealer.lid(&row.place.trail, &View::sealed(row)?.record)?);
+        rows.iter().map(lid).collect()
+    }
+
     fn put_on_record(&mut self, rows: &[Row]) -> Result<(), ArchiveError> {
         let (mut new, mut seen) = (Vec::new(), HashSet::new());
         for row in rows.iter().filter(|row| *row.place.trail != self.keys.access_trail) {

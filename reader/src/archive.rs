@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use jiff::civil::Date;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
+use sealtrail_anchor::Log;
 use sealtrail_evidence::note::Trust;
 use sealtrail_evidence::summary::Seal;
 use sealtrail_index::{Index, Root};
@@ -94,6 +95,23 @@ impl Archive {
         Self { index: index.map(Arc::new), ..self }
     }
 
+    /// The same archive under other keys. It keeps nothing that it has read.
+    #[must_use]
+    pub fn under(&self, trust: Trust) -> Self {
+        Self::new(self.store.clone(), trust)
+            .with_index(self.index.as_ref().map(|it| it.store.clone()))
+    }
+
+    /// The same, less what its own revocations take away from its keys.
+    pub fn with_revocations(&self) -> Result<Self, ArchiveError> {
+        Ok(self.under(identity::with_revocations(&*self.store, self.trust.clone())?))
+    }
+
+    /// Its anchors.
+    pub fn anchors(&self) -> Log<'_> {
+        Log::new(&*self.store, &self.trust)
+    }
+
     /// For one request: it lists each dossier once, and its searches stop once it is abandoned.
     #[must_use]
     pub fn for_request(&self, is_abandoned: Arc<AtomicBool>) -> Self {
@@ -131,12 +149,15 @@ impl Archive {
         Ok(chains)
     }
 
-    /// The trails that have a dossier, whether or not they still have segments.
+    /// The trails that have a dossier or are anchored, whether or not they still have segments.
     pub fn known_trails(&self) -> Result<Vec<String>, StoreError> {
         let mut trails = Vec::new();
         for trail in dossier::trails(&*self.store)? {
             trails.extend((!self.known_chains(&trail)?.is_empty()).then_some(trail));
         }
+        trails.extend(
+            self.anchors().newest()?.iter().flat_map(|it| it.statement.heads.keys().cloned()),
+        );
         Ok(trails)
     }
 

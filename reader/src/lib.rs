@@ -11,6 +11,7 @@ pub mod access;
 mod archive;
 mod keys;
 pub mod output;
+pub mod package;
 mod prove;
 pub mod query;
 pub mod sql;

@@ -1,6 +1,7 @@
 //! Builds one record's proof from its own segment.
 
-use sealtrail_evidence::merkle;
+use sealtrail_evidence::merkle::Stretch;
+use sealtrail_evidence::note::Trust;
 use sealtrail_evidence::proof::Proof;
 use sealtrail_schemas::record;
 use sealtrail_storage::ArchiveError;
@@ -32,10 +33,15 @@ impl Archive {
             body: row.body.clone(),
             vouchers: summary.vouchers.clone(),
             index,
-            path: merkle::prove(&summary.tree_before, &leaves, index).unwrap_or_default(),
+            path: Stretch::new(summary.tree_before.clone(), leaves)
+                .prove(index)
+                .unwrap_or_default(),
             checkpoint: summary.checkpoint.clone(),
         };
-        proof.check(&self.trust).map_err(|error| ArchiveError::damaged(&path, error))?;
+        // Whether that key is trusted for this segment was weighed with its seal.
+        proof
+            .check(&Trust::new(vec![summary.signer]))
+            .map_err(|error| ArchiveError::damaged(&path, error))?;
         Ok(Some(proof))
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use sealtrail_keys::{KeyError, Opener, SubjectKey, is_erasable};
+use sealtrail_keys::{KeyError, Opened, Opener, RecordKey, SubjectKey, is_erasable};
 use sealtrail_profile::json::{self, Parser};
 use sealtrail_profile::{Intake, Profile, restore};
 use sealtrail_schemas::raw::Raw;
@@ -25,8 +25,14 @@ pub struct Revealer<'a> {
     subjects: HashMap<String, Option<SubjectKey>>,
 }
 
-/// The path and plain bytes of each sealed value of a record.
-type Opened<'r> = Vec<(&'r str, Vec<u8>)>;
+/// What keeps a record closed.
+pub(crate) enum Lid {
+    /// Nothing in it is sealed.
+    None,
+    Key(RecordKey),
+    /// The key of one of its subjects is gone.
+    Erased,
+}
 
 impl<'a> Revealer<'a> {
     /// One for work that shows nobody an archived value. Anything else takes a [`crate::access::Reveal`].
@@ -69,10 +75,19 @@ impl<'a> Revealer<'a> {
         trail: &str,
         record: &Record<'r>,
     ) -> Result<Option<Opened<'r>>, KeyError> {
-        let Some(keys) = self.keys_of(trail, record)? else { return Ok(None) };
+        match self.lid(trail, record)? {
+            Lid::None => Ok(Some(Vec::new())),
+            Lid::Key(key) => key.open(trail, record).map(Some),
+            Lid::Erased => Ok(None),
+        }
+    }
+
+    /// What it takes to open a record.
+    pub(crate) fn lid(&mut self, trail: &str, record: &Record<'_>) -> Result<Lid, KeyError> {
+        let Some(keys) = self.keys_of(trail, record)? else { return Ok(Lid::Erased) };
         let key = keys.split_first().map(|(first, further)| first.joined(further));
         let opener = self.openers.entry(trail.to_owned()).or_insert_with(|| Opener::new(trail));
-        opener.open(&self.keys.keyring, key.as_ref(), record).map(Some)
+        Ok(opener.key_of(&self.keys.keyring, key.as_ref(), record)?.map_or(Lid::None, Lid::Key))
     }
 
     /// The message of a rejected row, without the frame of a raw topic, unless it has been erased.
@@ -153,14 +168,23 @@ impl<'a> View<'a> {
     /// Decodes a row and opens it.
     pub fn opened(row: &'a Row, revealer: &mut Revealer<'_>) -> Result<Self, ArchiveError> {
         let Self { trail, record, .. } = Self::sealed(row)?;
+        let opened = revealer.open(trail, &record)?;
+        Ok(Self::with_values(trail, record, opened))
+    }
+
+    /// A record with its plain values, or with none because it is erased.
+    pub(crate) fn with_values(
+        trail: &'a str,
+        record: Record<'a>,
+        opened: Option<Opened<'a>>,
+    ) -> Self {
         let as_json = |(path, plain): (&'a str, Vec<u8>)| match record.kind {
             Kind::Rejected => (path, rejected_as_json(&plain)),
             _ => (path, String::from_utf8_lossy(&plain).into_owned()),
         };
-        let opened = revealer.open(trail, &record)?;
         let erased = opened.is_none();
         let opened = opened.map(|values| values.into_iter().map(as_json).collect());
-        Ok(Self { trail, record, opened, erased })
+        Self { trail, record, opened, erased }
     }
 
     /// The event in its source's shape. Unless it was opened, its sealed fields are left out.

@@ -1,6 +1,5 @@
 //! Our own routes for searching, revealing and proving.
 
-use std::io::{self, Write};
 use std::sync::Arc;
 
 use axum::Json;
@@ -18,9 +17,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::auth::Caller;
+use super::bounded::Bounded;
 use super::params::{Params, cursor};
 use super::problem::Problem;
-use super::{App, List, Look, PAGE_BYTES, Turn, WHOLE_BYTES, Wish, json_text};
+use super::{App, List, Look, PAGE_BYTES, Turn, Wish, json_text};
 
 const MOST_DAMAGE_NAMED: usize = 20;
 const MOST_WITH_ONE_ID: usize = 100;
@@ -39,11 +39,13 @@ pub(crate) async fn me(State(app): Shared, caller: Caller) -> Result<Json<Value>
     .await
 }
 
-fn look<'a>(
+/// The look at a search. With a reason, it is a reveal.
+pub(crate) fn look<'a>(
     app: &'a Turn<'_>,
     caller: &'a Caller,
     route: &'a str,
     params: &'a Params,
+    reason: Option<&'a str>,
 ) -> Result<Look<'a>, Problem> {
     if params.trails.is_empty() {
         return Err(Problem::invalid("name a `trail`"));
@@ -52,10 +54,10 @@ fn look<'a>(
         caller,
         Wish {
             route,
-            action: Action::Search,
+            action: reason.map_or(Action::Search, |_| Action::Reveal),
             trails: &params.trails,
             filter: &params.filter,
-            reason: None,
+            reason,
         },
     )
 }
@@ -87,7 +89,7 @@ pub(crate) async fn search(
     params: Params,
 ) -> Result<Response, Problem> {
     app.read(move |app| {
-        let mut look = look(app, &caller, "/v1/events", &params)?;
+        let mut look = look(app, &caller, "/v1/events", &params, None)?;
         if let Some(after) = &params.after {
             look.searches.iter_mut().for_each(|search| search.resume_at(after.time, params.order));
         }
@@ -120,7 +122,7 @@ pub(crate) async fn histogram(
     params: Params,
 ) -> Result<Json<Value>, Problem> {
     app.read(move |app| {
-        let look = look(app, &caller, "/v1/histogram", &params)?;
+        let look = look(app, &caller, "/v1/histogram", &params, None)?;
         let (unarchived, mut damage) = (look.unarchived(), Vec::new());
         let bars = look.keys.archive.histogram(look.searches, &unarchived)?.noting(&mut damage);
         let mut answer = unseen(app, &damage);
@@ -131,30 +133,16 @@ pub(crate) async fn histogram(
     .await
 }
 
-/// A file that refuses to outgrow an answer.
-struct Bounded(Vec<u8>);
-
-impl Write for Bounded {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.0.len() + bytes.len() > WHOLE_BYTES {
-            return Err(io::ErrorKind::FileTooLarge.into());
-        }
-        self.0.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
 pub(crate) async fn export(
     State(app): Shared,
     caller: Caller,
     params: Params,
 ) -> Result<Response, Problem> {
     app.read(move |app| {
-        let (rows, mut file) =
-            (look(app, &caller, "/v1/export", &params)?.rows(params.order)?, Bounded(Vec::new()));
+        let (rows, mut file) = (
+            look(app, &caller, "/v1/export", &params, None)?.rows(params.order)?,
+            Bounded::default(),
+        );
         let write = || -> Result<(), OutputError> {
             let mut output = Output::new(&mut file, params.format)?;
             // A file cannot say that rows are missing from it.
@@ -171,7 +159,7 @@ pub(crate) async fn export(
             Format::Csv => ("text/csv; charset=utf-8", "attachment; filename=\"events.csv\""),
             _ => ("application/x-ndjson", "attachment; filename=\"events.jsonl\""),
         };
-        Ok(([(header::CONTENT_TYPE, kind), (header::CONTENT_DISPOSITION, name)], file.0)
+        Ok(([(header::CONTENT_TYPE, kind), (header::CONTENT_DISPOSITION, name)], file.into_bytes())
             .into_response())
     })
     .await
@@ -227,18 +215,25 @@ pub(crate) struct Why {
     reason: String,
 }
 
+impl Why {
+    /// The reason in a request's body.
+    pub fn reason(body: Result<Json<Self>, JsonRejection>) -> Result<String, Problem> {
+        let reason = body.ok().map(|Json(why)| why.reason).filter(|it| !it.trim().is_empty());
+        reason
+            .ok_or_else(|| Problem::invalid("send {\"reason\": \"…\"} as JSON, in at most 16 KiB"))
+    }
+}
+
 pub(crate) async fn reveal(
     State(app): Shared,
     caller: Caller,
     Path(path): Path<(String, String)>,
     why: Result<Json<Why>, JsonRejection>,
 ) -> Result<Response, Problem> {
-    let why = why.ok().filter(|why| !why.reason.trim().is_empty());
-    let why =
-        why.ok_or_else(|| Problem::invalid("send {\"reason\": \"…\"} as JSON, in at most 16 KiB"))?;
+    let reason = Why::reason(why)?;
     app.read(move |app| {
         let route = "/v1/trails/{trail}/events/{id}/reveal";
-        with_id(app, &caller, route, path, Some(&why.reason), list)
+        with_id(app, &caller, route, path, Some(&reason), list)
     })
     .await
 }

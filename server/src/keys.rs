@@ -1,4 +1,4 @@
-//! A server's keys, which follow a rotation.
+//! A server's keys, which follow a rotation and a revocation.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -27,6 +27,9 @@ impl LiveKeys {
     pub(crate) fn refresh(&self) -> Result<ReadingKeys, KeyError> {
         let mut keys = self.lock();
         if let Some(changed) = keys.keyring.reread()? {
+            if !changed.revocations().eq(keys.keyring.revocations()) {
+                keys.archive = Arc::new(keys.archive.under(changed.trust()?));
+            }
             keys.keyring = Arc::new(changed);
         }
         Ok(keys.clone())

@@ -7,7 +7,9 @@
 
 mod actuator;
 mod auth;
+mod bounded;
 mod events;
+mod evidence;
 mod integrity;
 mod keys;
 mod oidc;
@@ -261,6 +263,7 @@ fn files() -> Router<Arc<App>> {
         "/viewer/signin.js" "text/javascript" "viewer/signin.js",
         "/viewer/dom.js" "text/javascript" "viewer/dom.js",
         "/viewer/search.js" "text/javascript" "viewer/search.js",
+        "/viewer/reason.js" "text/javascript" "viewer/reason.js",
         "/viewer/event.js" "text/javascript" "viewer/event.js",
         "/viewer/integrity.js" "text/javascript" "viewer/integrity.js",
         "/openapi.json" "application/json" "openapi.json",
@@ -280,6 +283,7 @@ pub fn router(sources: Sources, settings: settings::Serve) -> Result<Router, Str
         .route("/v1/events", get(events::search))
         .route("/v1/histogram", get(events::histogram))
         .route("/v1/export", get(events::export))
+        .route("/v1/evidence", get(evidence::sealed).post(evidence::revealed))
         .route("/v1/trails/{trail}/events/{id}", get(events::by_id))
         .route("/v1/trails/{trail}/events/{id}/reveal", post(events::reveal))
         .route("/v1/trails/{trail}/events/{id}/proof", get(events::proof))

@@ -69,10 +69,11 @@ export async function ask(route, body) {
 /**
  * @param {string} route
  * @param {string} name
+ * @param {unknown} [body]
  */
-export async function download(route, name) {
+export async function download(route, name, body) {
   const anchor = document.createElement("a");
-  anchor.href = URL.createObjectURL(await (await send(route)).blob());
+  anchor.href = URL.createObjectURL(await (await send(route, body)).blob());
   anchor.download = name;
   anchor.click();
   URL.revokeObjectURL(anchor.href);

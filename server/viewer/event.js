@@ -2,6 +2,7 @@
 
 import { ask, Digits, download } from "./api.js";
 import { alarm, attempt, badge, button, fill, h, link, row, table } from "./dom.js";
+import { askReason } from "./reason.js";
 import { state, subjectLink, warnings } from "./search.js";
 
 /** @import { Entry, Me, Unseen } from "./api.js" */
@@ -113,34 +114,6 @@ function facts(entry) {
     ([name, value]) => value && h("div", {}, h("dt", {}, name), h("dd", {}, value)),
   );
   return h("dl", {}, ...items);
-}
-
-/** @param {(reason: string) => Promise<void>} reveal */
-function askReason(reveal) {
-  const [reason, problem] = [h("input", { required: "", maxlength: "1000" }), h("div")];
-  const dialog = h("dialog", { "aria-label": "Reveal sealed fields" });
-  const form = h(
-    "form",
-    {},
-    h("h2", {}, "Reveal sealed fields"),
-    h("p", { class: "quiet" }, "Your name and your reason go into the access trail first."),
-    h("label", {}, "Reason", reason),
-    problem,
-    h(
-      "div",
-      { class: "heading" },
-      h("button", { class: "primary" }, "Reveal"),
-      button("Cancel", () => dialog.close()),
-    ),
-  );
-  form.addEventListener("submit", (event) => {
-    event.preventDefault();
-    attempt(problem, () => reveal(reason.value).then(() => dialog.close()));
-  });
-  dialog.addEventListener("close", () => dialog.remove());
-  fill(dialog, form);
-  document.body.append(dialog);
-  dialog.showModal();
 }
 
 /**

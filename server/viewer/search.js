@@ -2,6 +2,7 @@
 
 import { ask, download } from "./api.js";
 import { alarm, attempt, badge, button, clock, count, fill, h, link, row, table } from "./dom.js";
+import { askReason } from "./reason.js";
 
 /** @import { Entry, Me, Unseen } from "./api.js" */
 
@@ -160,7 +161,7 @@ export async function searchPage(place, me, parameters) {
     const shown = h("div", {}, h("p", { class: "quiet" }, "Searching…"));
     fill(results, shown);
     await attempt(shown, () =>
-      showResults(shown, query, (from, to) =>
+      showResults(shown, me, query, (from, to) =>
         apply([
           ["from", from],
           ["to", to],
@@ -180,11 +181,29 @@ export async function searchPage(place, me, parameters) {
 }
 
 /**
+ * The buttons that make an evidence package of a search.
+ * @param {Me} me
+ * @param {URLSearchParams} query
+ * @param {HTMLElement} problem
+ */
+function packages(me, query, problem) {
+  const trails = `${query.get("trail")}`.split(",");
+  const mayReveal = trails.every((trail) => me.trails.some((it) => it.name === trail && it.reveal));
+  /** @param {unknown} [body] */
+  const make = (body) => download(`v1/evidence?${query}`, "evidence.zip", body);
+  return [
+    button("Evidence", () => attempt(problem, make)),
+    mayReveal && button("Evidence with values", () => askReason((reason) => make({ reason }))),
+  ];
+}
+
+/**
  * @param {HTMLElement} place
+ * @param {Me} me
  * @param {URLSearchParams} query
  * @param {(from: string, to: string) => void} zoom
  */
-async function showResults(place, query, zoom) {
+async function showResults(place, me, query, zoom) {
   const body = h("tbody");
   const render = (/** @type {Entry} */ entry) =>
     row(
@@ -208,7 +227,7 @@ async function showResults(place, query, zoom) {
   );
   fill(
     place,
-    h("div", { class: "heading" }, h("h2", {}, found), ...exports),
+    h("div", { class: "heading" }, h("h2", {}, found), ...exports, ...packages(me, query, problem)),
     problem,
     chart,
     body.firstChild &&

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use jiff::{SignedDuration, Timestamp};
+use sealtrail_anchor::Occasion;
 use sealtrail_import::Source;
 use sealtrail_profile::Column;
 use sealtrail_reader::access::{Access, show};
@@ -13,6 +14,7 @@ use sealtrail_reader::query::{Filter, Order};
 use sealtrail_reader::{Archive, View};
 use sealtrail_service::Health;
 
+use super::anchor::Anchoring;
 use super::send::Sender;
 use super::{import, init, service, verify};
 use crate::access::{Recorder, operator};
@@ -65,6 +67,11 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
         import::import(&settings, &trail, vec![source], None, false)?;
     }
 
+    // Anchoring an archive that is in use is for its operator to begin.
+    if archive.trails()?.iter().all(|name| name == TRAIL || *name == settings.access_trail()) {
+        Anchoring::open(&settings)?.extend(&settings, Occasion::AsNeeded)?;
+    }
+
     say!("\n2. Verifying every byte, with the public key alone")?;
     let report = verify::check(&settings, archive, trails, Timestamp::now())?;
     verify::print(&report)?;
@@ -107,6 +114,7 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
     say!("  sealtrail query{options} --trail {TRAIL} --subject {number} --reveal")?;
     say!("  sealtrail query{options} --trail {TRAIL} --kind rejected")?;
     say!("  sealtrail verify{options} --trail {TRAIL}")?;
+    say!("  sealtrail evidence{options} --trail {TRAIL} --subject {number} --out evidence.zip")?;
     say!("  sealtrail serve{options} --local-token    # the viewer")?;
     Ok(say!("  sealtrail import --profile mule YOUR-EVENTS.jsonl")?)
 }

@@ -15,7 +15,7 @@ use crate::terminal::say;
 
 pub fn run(settings: &Settings) -> Outcome {
     let topics: Vec<_> = settings.trails.values().map(|trail| trail.topics()).collect();
-    let checks: [&dyn Fn() -> Outcome<Vec<Finding>>; 7] = [
+    let checks: [&dyn Fn() -> Outcome<Vec<Finding>>; 8] = [
         &|| {
             settings
                 .trails
@@ -36,6 +36,7 @@ pub fn run(settings: &Settings) -> Outcome {
         &|| check_master(&settings.keyring()?),
         &|| check_subject_keys(settings),
         &|| super::index::check(settings),
+        &|| super::anchor::check(settings),
     ];
     let mut worst = Grade::Fine;
     for check in checks {

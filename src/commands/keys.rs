@@ -6,13 +6,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use sealtrail_anchor::PartyId;
 use sealtrail_custody::Rotation;
 use sealtrail_evidence::summary::LockMode;
 use sealtrail_keys::{KeyFile, KeyKind, Keyring, Role};
 use sealtrail_storage::identity::{self, OwnKeys};
 use serde_json::{Value, json};
 
-use super::custody::as_custodian;
+use super::custody::{as_custodian, some_reason};
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
 use crate::terminal::{remark, say};
@@ -46,6 +47,15 @@ pub enum Args {
         #[arg(long, default_value = "routine")]
         reason: String,
     },
+    /// After a theft and a rotation, trust the older signing keys only for what is anchored by now
+    Revoke {
+        /// Why. It is stored in clear
+        #[arg(long, value_parser = some_reason)]
+        reason: String,
+        /// Go ahead. Without it, only show what would happen
+        #[arg(long)]
+        yes: bool,
+    },
     /// Write just the keys that one role needs to a folder, or print them as a Kubernetes Secret
     Export {
         /// Who gets them
@@ -67,7 +77,7 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
     let keyring = settings.keyring()?;
     let trust = keyring.trust()?;
     match args {
-        Args::List => Ok(say!("{}\npublic key {}", keyring.files().join("\n"), trust.0[0])?),
+        Args::List => Ok(say!("{}\npublic key {}", keyring.files().join("\n"), trust.keys()[0])?),
         Args::Rotate { kind, reason } => {
             let mut kinds: BTreeSet<_> =
                 kind.iter().map(|&kind| KeyKind::ALL[kind as usize]).collect();
@@ -76,6 +86,8 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
                 remark("The master key is in KMS: rotate it there, or name another in keys.kms.");
             }
             let (store, kinds) = (settings.store()?, Vec::from_iter(kinds));
+            let has_witness =
+                settings.parties()?.iter().any(|it| matches!(it.id, PartyId::Witness(_)));
             // Two copies of a keyring that each made the next key would be two keyrings.
             kinds.iter().try_for_each(|&kind| identity::require_newest(&*store, &keyring, kind))?;
             // On record first, as a key cannot be taken back once a service has used it.
@@ -86,12 +98,17 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
                 let rotated = OwnKeys::admit(&*store, Arc::new(settings.keyring()?))?;
                 rotated.register(&*store, |key| (key.kind, key.number) == (kind, number))?;
                 files.push(kind.file(number));
+                if kind == KeyKind::Signing && has_witness {
+                    let key = rotated.signer()?.public();
+                    remark(&format!("Before you export it, tell each witness the new key: {key}"));
+                }
             }
             Ok(say!(
                 "Added {}. Back the keyring up, and export it again to each role that has its own copy.",
                 files.join(", ")
             )?)
         }
+        Args::Revoke { reason, yes } => super::revoke::run(settings, reason, *yes),
         Args::Export { role, folder, secret, reason } => {
             if secret.is_some() && std::io::stdout().is_terminal() {
                 let problem =
@@ -129,7 +146,7 @@ fn as_secret(name: &str, files: &[KeyFile]) -> Value {
 }
 
 /// Keys serve every trail, so each gets the row. A locked one needs its retention from the settings.
-fn record(settings: &Settings, kind: &'static str, reason: &str, details: Value) -> Outcome {
+pub fn record(settings: &Settings, kind: &'static str, reason: &str, details: Value) -> Outcome {
     let mut trails: BTreeSet<_> = settings.trails.keys().cloned().collect();
     if settings.lock()? == LockMode::None {
         trails.extend(settings.reading_keys()?.archive.trails()?);

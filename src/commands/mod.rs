@@ -1,9 +1,11 @@
 //! One module for each command: its options, its wiring and what it prints.
 
 pub mod acknowledge;
+pub mod anchor;
 pub mod custody;
 pub mod demo;
 pub mod doctor;
+pub mod evidence;
 pub mod import;
 pub mod index;
 pub mod init;
@@ -11,6 +13,7 @@ pub mod keys;
 pub mod profile;
 pub mod prove;
 pub mod query;
+mod revoke;
 pub mod send;
 pub mod serve;
 pub mod service;

@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use sealtrail_profile::Column;
 use sealtrail_reader::access::{Access, show};
 use sealtrail_reader::output::{Format, Output};
-use sealtrail_reader::query::{Filter, Order, Resolved, Rows};
+use sealtrail_reader::query::{Damage, Filter, Order, Resolved, Rows};
 use sealtrail_reader::{Archive, ReadingKeys};
 use sealtrail_schemas::record::Kind;
 use sealtrail_storage::{ArchiveError, parallel};
@@ -38,11 +38,12 @@ enum FormatChoice {
     Source,
 }
 
+/// The options that say which rows are meant.
 #[derive(clap::Args)]
-pub struct Args {
+pub struct Question {
     /// The trail; several are merged into one timeline
     #[arg(long, required = true, value_delimiter = ',')]
-    trail: Vec<String>,
+    pub trail: Vec<String>,
     /// From this date or time (UTC unless it says otherwise), or this long ago, like 24h
     #[arg(long, value_parser = moment, value_name = "TIME")]
     from: Option<i64>,
@@ -79,6 +80,12 @@ pub struct Args {
     /// Which rows to show
     #[arg(long, default_value = "event")]
     kind: KindChoice,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    question: Question,
     /// Stop after this many rows
     #[arg(long)]
     limit: Option<usize>,
@@ -99,8 +106,8 @@ pub struct Args {
     stats: bool,
 }
 
-impl Args {
-    fn filter(&self) -> Filter {
+impl Question {
+    pub fn filter(&self) -> Filter {
         let columns = [
             (Column::Id, &self.id),
             (Column::CorrelationId, &self.correlation_id),
@@ -149,10 +156,10 @@ pub fn resolve(
 
 pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
     let (mut keys, trails, reason) =
-        (settings.reading_keys()?, &args.trail, args.reason.as_deref());
+        (settings.reading_keys()?, &args.question.trail, args.reason.as_deref());
     keys.archive = Arc::new(keys.archive.for_request(Arc::default()));
     let Resolved { searches, recordable: filter } =
-        resolve(settings, &keys, trails, &args.filter())?;
+        resolve(settings, &keys, trails, &args.question.filter())?;
     let (archive, filter) = (&keys.archive, &filter);
     let recorder = args.reveal.then(|| Recorder::new(settings)).transpose()?;
     let access = Access { who: &operator(), via: "sealtrail query", trails, filter, reason };
@@ -189,6 +196,11 @@ pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
     if args.stats {
         report_stats(archive, &rows);
     }
+    admit(damage)
+}
+
+/// Names what a search could not read, and fails if there is any.
+pub fn admit(mut damage: Vec<Damage>) -> Outcome {
     damage.sort_by(|one, other| one.place.cmp(&other.place));
     damage.dedup();
     damage.iter().for_each(|damage| remark(&ArchiveError::from(damage.clone()).to_string()));

@@ -81,6 +81,9 @@ pub fn run_archiver(settings: &Settings, args: &Args) -> Outcome {
     start_measuring("archiver", &trails, canonical_topic);
     let health = watched(settings, "archiver")?;
     end_within(health.clone(), ARCHIVER_PARTING);
+    if settings.status_address().is_some() {
+        super::anchor::measure(settings, health.clone())?;
+    }
     archive(settings, &trails, &health)
 }
 

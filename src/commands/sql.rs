@@ -57,7 +57,7 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
         [Engine::DuckDb, Engine::Spark, Engine::Trino, Engine::Athena][args.engine as usize],
     );
     // An analyst may have no keys at all.
-    let archive = settings.archive_under(Trust(Vec::new()))?;
+    let archive = settings.archive_under(Trust::new(Vec::new()))?;
     args.trail.iter().try_for_each(|trail| require_known(settings, &archive, trail))?;
     let trails = if args.trail.is_empty() { archive.trails()? } else { args.trail.clone() };
     if trails.is_empty() {

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use jiff::civil::Date;
 use sealtrail_evidence::note::Trust;
 use sealtrail_evidence::proof::Proof;
-use sealtrail_evidence::verify::{Finding, Report};
+use sealtrail_evidence::verify::{AnchorReport, Finding, Report};
 use sealtrail_reader::output::printable;
 use sealtrail_reader::verify::{Heads, Progress, Verification, Verified, verify};
 use sealtrail_reader::{Archive, View};
@@ -18,7 +18,7 @@ use sealtrail_schemas::{names, time};
 
 use super::moment;
 use crate::failure::{Failure, Outcome};
-use crate::settings::{Settings, read_text};
+use crate::settings::{Settings, read_policy, read_text, read_trust};
 use crate::terminal::{remark, say, show_progress};
 
 #[derive(clap::Args)]
@@ -26,12 +26,18 @@ pub struct Args {
     /// Check only this trail; may be repeated [default: all]
     #[arg(long, value_delimiter = ',')]
     trail: Vec<String>,
-    /// The public key to trust, or a file that holds it, in place of the keyring
+    /// The public key to trust, a file that holds it, or the auditor's folder of keys, in place of the keyring
     #[arg(long, value_name = "KEY")]
     public_key: Option<String>,
     /// Check this file from `prove` instead, without the archive, and print its record
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["trail", "save", "since", "as_of", "from", "to"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["trail", "save", "since", "as_of", "from", "to", "policy"])]
     proof: Option<PathBuf>,
+    /// Check this zip file from `evidence` instead, without the archive, and print its records
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["trail", "save", "since", "as_of", "from", "to", "proof"])]
+    evidence: Option<PathBuf>,
+    /// Require the word of the witnesses and time authorities in this file
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
     /// Check only the segments under this date and later, to share the work between machines
     #[arg(long, value_name = "DATE", conflicts_with_all = ["save", "since"])]
     from: Option<Date>,
@@ -50,21 +56,6 @@ pub struct Args {
     /// Print the result as one JSON object
     #[arg(long)]
     json: bool,
-}
-
-fn read_trust(key_or_path: &str) -> Outcome<Trust> {
-    let text = if key_or_path.starts_with("sealtrail+") {
-        key_or_path.to_owned()
-    } else {
-        read_text(Path::new(key_or_path))?
-    };
-    let keys: Vec<_> = text.split_whitespace().filter_map(|word| word.parse().ok()).collect();
-    if keys.is_empty() {
-        return Err(Failure::Usage(
-            "--public-key holds no public key; give the keyring's signing-1.pub".into(),
-        ));
-    }
-    Ok(Trust(keys))
 }
 
 fn read_heads(path: &Path) -> Outcome<Heads> {
@@ -101,19 +92,26 @@ fn check_proof(path: &Path, trust: &Trust) -> Outcome {
 }
 
 pub fn run(settings: &Settings, args: &Args) -> Outcome {
+    let given = args.public_key.as_deref().map(read_trust).transpose()?;
+    let mut policy = args.policy.as_deref().map(read_policy).transpose()?;
+    let trust = || given.clone().map_or_else(|| Ok::<_, Failure>(settings.keyring()?.trust()?), Ok);
     if let Some(proof) = &args.proof {
-        return check_proof(
-            proof,
-            &args
-                .public_key
-                .as_deref()
-                .map_or_else(|| Ok(settings.keyring()?.trust()?), read_trust)?,
-        );
+        return check_proof(proof, &trust()?);
     }
-    let archive = match &args.public_key {
-        Some(key) => settings.archive_under(read_trust(key)?)?,
+    if let Some(package) = &args.evidence {
+        return super::evidence::check(package, &trust()?, policy.as_ref(), args.json);
+    }
+    // A witness has moved on since a copy was made.
+    for witness in policy.iter_mut().flat_map(|it| &mut it.witnesses) {
+        if witness.url.take_if(|_| args.as_of.is_some()).is_some() {
+            remark(&format!("With --as-of, the witness {} is not asked.", witness.key.name()));
+        }
+    }
+    let archive = match given {
+        Some(trust) => settings.archive_under(trust)?,
         None => settings.archive()?.0,
     };
+    let archive = archive.with_revocations()?;
     if args.from.zip(args.to).is_some_and(|(from, to)| from > to) {
         return Err(Failure::Usage("--from is after --to".into()));
     }
@@ -155,6 +153,7 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
     let job = Verification {
         from: args.from,
         to: args.to,
+        policy: policy.as_ref(),
         as_of: args.as_of.map_or_else(Timestamp::now, time::timestamp),
         on_progress: &|progress| show(&bytes, &progress),
         // Heads from half-way must not replace later ones. A failure shows when the last are saved.
@@ -224,9 +223,9 @@ pub fn check(
 
 pub fn verdict(report: &Report) -> Outcome {
     match report.problems.len() {
-        0 if report.lacks_index => Err(Failure::Unreachable(
-            "no problem was found, but the index could not be reached".into(),
-        )),
+        0 if let Some(what) = report.unreached => Err(Failure::Unreachable(format!(
+            "no problem was found, but {what} could not be reached"
+        ))),
         0 if report.cold.is_empty() => Ok(()),
         0 => Err(Failure::Unreachable(format!(
             "{} segments are in cold storage and were not checked; restore them, or check only what is new with --since or --from",
@@ -257,6 +256,15 @@ pub fn print(report: &Report) -> io::Result<()> {
             chain.chain,
             chain.segments - chain.cold,
             chain.counts
+        )?;
+    }
+    if let Some(AnchorReport { origin, rounds, problems, at, vouched }) = &report.anchors {
+        let state = if *problems == 0 { "ok" } else { "BAD" };
+        let vouched =
+            vouched.as_ref().map(|it| format!("; vouched for up to {it}")).unwrap_or_default();
+        say!(
+            "{state:7} {}",
+            printable(&format!("{origin}: {rounds} rounds checked, the last of {at:.0}{vouched}"))
         )?;
     }
     for path in &report.cold {

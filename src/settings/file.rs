@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
+use sealtrail_evidence::cosignature::WitnessKey;
 use sealtrail_evidence::summary::LockMode;
 use sealtrail_profile::{AlarmRule, Field, Pattern};
 use sealtrail_schemas::canonical::TopicId;
@@ -16,12 +17,33 @@ use serde::Deserialize;
 pub struct File {
     pub kafka: toml::Table,
     pub alarms: Alarms,
+    pub anchor: Anchor,
     pub archive: Archive,
     pub index: Index,
     pub keys: Keys,
     pub serve: Serve,
     pub services: Services,
     pub trails: BTreeMap<String, Trail>,
+}
+
+#[derive(Deserialize, Default, Clone)]
+#[serde(default, deny_unknown_fields)]
+pub struct Anchor {
+    pub witnesses: Vec<Witness>,
+    pub timestamps: Vec<Authority>,
+}
+
+#[derive(Deserialize, Clone)]
+#[serde(deny_unknown_fields)]
+pub struct Witness {
+    pub url: String,
+    pub key: WitnessKey,
+}
+
+#[derive(Deserialize, Clone)]
+#[serde(deny_unknown_fields)]
+pub struct Authority {
+    pub url: String,
 }
 
 #[derive(Deserialize, Default, Clone)]

@@ -4,6 +4,7 @@ mod environment;
 mod file;
 mod login;
 mod open;
+mod outside;
 mod trail;
 
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use self::file::File;
 use self::trail::default_retention;
 use crate::failure::{Failure, Outcome};
 
+pub use self::outside::{read_policy, read_trust};
 pub use self::trail::{Trail, load_profile, profile_text};
 
 /// Checked settings.
@@ -54,10 +56,15 @@ pub fn read_text(path: &Path) -> Outcome<String> {
     })
 }
 
-/// Parses a settings file. An error gives the line's number and not its text, which may be a password.
+/// Parses a settings file.
 fn parse(path: &Path) -> Outcome<toml::Table> {
+    read_toml(path, |text| toml::from_str::<File>(text).and_then(|_| text.parse()))
+}
+
+/// An error gives the line's number and not its text, which may be a password.
+fn read_toml<T>(path: &Path, parse: fn(&str) -> Result<T, toml::de::Error>) -> Outcome<T> {
     let text = read_text(path)?;
-    toml::from_str::<File>(&text).and_then(|_| text.parse()).or_else(|error| {
+    parse(&text).or_else(|error| {
         let line = text
             .bytes()
             .take(error.span().unwrap_or_default().start)
@@ -89,6 +96,9 @@ impl Settings {
         if !settings.file.kafka.is_empty() {
             let mut properties = BTreeMap::new();
             settings.flatten("", &settings.file.kafka, &mut properties)?;
+            if cfg!(feature = "vendored-openssl") {
+                sealtrail_kafka::use_system_authorities(&mut properties);
+            }
             let login = login::take_login(&mut properties).map_err(Failure::Usage)?;
             let kafka = Kafka::new(properties, settings.group()).map_err(Failure::Usage)?;
             settings.kafka = Some(kafka.with_login(login));

@@ -14,7 +14,7 @@ libfuzzer_sys::fuzz_target!(
         seed(SIGNER.public().to_string());
     },
     |bytes: &[u8]| {
-        let (text, trust) = (String::from_utf8_lossy(bytes), Trust(vec![SIGNER.public()]));
+        let (text, trust) = (String::from_utf8_lossy(bytes), Trust::new(vec![SIGNER.public()]));
         if let Ok(opened) = Checkpoint::open(&text, &trust) {
             assert_eq!(opened, checkpoint(12, Hash([7; 32])));
         }

@@ -30,6 +30,10 @@ pub fn open<'a>(path: &str, object: &'a [u8], trust: &Trust) -> Result<&'a [u8],
     let line: FirstLine =
         serde_json::from_slice(&object[..end]).map_err(|_| NoteError::Malformed)?;
     let content = &object[end + 1..];
-    let signed = Checkpoint::open(&line.checkpoint, &trust.extended(&line.vouchers))?;
+    let (signed, signer) =
+        Checkpoint::open_with_signer(&line.checkpoint, &trust.extended(&line.vouchers))?;
+    if trust.revocation_of(signer).is_some_and(|it| !it.objects.contains(&Hash::of(&[object]))) {
+        return Err(NoteError::Revoked);
+    }
     (signed == statement(path, content)).then_some(content).ok_or(NoteError::BadSignature)
 }

@@ -1,7 +1,10 @@
 //! The RFC 6962 Merkle tree of a chain.
 //!
 //! A [`Frontier`] is all that a writer keeps. With the frontier before a segment and that
-//! segment's leaves, [`prove`] builds a proof without reading any other segment.
+//! segment's leaves, a [`Stretch`] builds proofs without reading any other segment.
+
+use std::collections::HashMap;
+use std::ops::Range;
 
 use sealtrail_schemas::hash::Hash;
 use serde::{Deserialize, Serialize};
@@ -64,28 +67,66 @@ fn middle(start: u64, end: u64) -> u64 {
     start + (1 << (end - start - 1).ilog2())
 }
 
-fn range_root(before: &Frontier, leaves: &[Hash], start: u64, end: u64) -> Option<Hash> {
-    if end <= before.size {
-        return before.subtree(start, end);
-    }
-    if end - start == 1 {
-        return leaves.get((start - before.size) as usize).copied();
-    }
-    let middle = middle(start, end);
-    let left = range_root(before, leaves, start, middle)?;
-    Some(node(&left, &range_root(before, leaves, middle, end)?))
+/// Some leaves, and the frontier before them.
+#[derive(Debug, Clone)]
+pub struct Stretch {
+    before: Frontier,
+    leaves: Vec<Hash>,
+    /// The roots of the wider ranges so far, so that many proofs cost little more than one.
+    roots: HashMap<Range<u64>, Hash>,
 }
 
-/// The leaf ranges beside the way from leaf `index` up to the root, lowest first.
-fn siblings(index: u64, size: u64) -> Vec<(u64, u64)> {
+impl Stretch {
+    /// The leaves that follow this frontier.
+    pub fn new(before: Frontier, leaves: Vec<Hash>) -> Self {
+        Self { before, leaves, roots: HashMap::new() }
+    }
+
+    /// The places of its leaves in the tree.
+    pub fn range(&self) -> Range<u64> {
+        self.before.size..self.before.size + self.leaves.len() as u64
+    }
+
+    /// The root over a range that a proof calls for. It has that of each which ends among its leaves.
+    pub fn root(&mut self, range: Range<u64>) -> Option<Hash> {
+        const WORTH_KEEPING: u64 = 16;
+        let Range { start, end } = range;
+        if start >= end || end > self.range().end {
+            return None;
+        }
+        if end <= self.before.size {
+            return self.before.subtree(start, end);
+        }
+        if end - start == 1 {
+            return self.leaves.get((start - self.before.size) as usize).copied();
+        }
+        if let Some(&root) = self.roots.get(&range) {
+            return Some(root);
+        }
+        let middle = middle(start, end);
+        let root = node(&self.root(start..middle)?, &self.root(middle..end)?);
+        self.roots.extend((end - start >= WORTH_KEEPING).then_some((range, root)));
+        Some(root)
+    }
+
+    /// The inclusion proof of one of its leaves, in the tree that ends with it.
+    pub fn prove(&mut self, index: u64) -> Option<Vec<Hash>> {
+        let range = Some(self.range()).filter(|range| range.contains(&index))?;
+        siblings(index, range.end).into_iter().map(|range| self.root(range)).collect()
+    }
+}
+
+/// The leaf ranges beside the way from leaf `index` up to the root, lowest first. Their roots are
+/// its inclusion proof.
+pub fn siblings(index: u64, size: u64) -> Vec<Range<u64>> {
     let (mut start, mut end, mut ranges) = (0, size, Vec::new());
     while end - start > 1 {
         let middle = middle(start, end);
         if index < middle {
-            ranges.push((middle, end));
+            ranges.push(middle..end);
             end = middle;
         } else {
-            ranges.push((start, middle));
+            ranges.push(start..middle);
             start = middle;
         }
     }
@@ -93,22 +134,22 @@ fn siblings(index: u64, size: u64) -> Vec<(u64, u64)> {
     ranges
 }
 
-/// The inclusion proof of leaf `index` in the tree that `leaves` make when added to `before`.
-/// `None` if the leaf is not one of `leaves`.
-pub fn prove(before: &Frontier, leaves: &[Hash], index: u64) -> Option<Vec<Hash>> {
-    let size = before.size + leaves.len() as u64;
-    if !(before.size..size).contains(&index) {
-        return None;
+/// The leaf ranges whose roots prove that the tree of `size` leaves extends that of `old`.
+pub fn consistency(old: u64, size: u64) -> Vec<Range<u64>> {
+    if old == 0 || old >= size {
+        return Vec::new();
     }
-    let ranges = siblings(index, size).into_iter();
-    ranges.map(|(start, end)| range_root(before, leaves, start, end)).collect()
+    // The proof is the old tree's last complete subtree, and what lies beside the way up from that.
+    let last = old - (1 << old.trailing_zeros())..old;
+    let beside = siblings(old - 1, size).into_iter().skip(old.trailing_zeros() as usize);
+    Some(last).filter(|last| last.start > 0).into_iter().chain(beside).collect()
 }
 
 /// Whether `path` leads from `leaf` at `index` to the root of a tree of `size` leaves.
 pub fn check(leaf: Hash, index: u64, path: &[Hash], size: u64, root: Hash) -> bool {
     let ranges = siblings(index, size);
-    let climb = |hash, (&(start, _), sibling): (&(u64, u64), &Hash)| {
-        if start > index { node(&hash, sibling) } else { node(sibling, &hash) }
+    let climb = |hash, (range, sibling): (&Range<u64>, &Hash)| {
+        if range.start > index { node(&hash, sibling) } else { node(sibling, &hash) }
     };
     index < size && ranges.len() == path.len() && ranges.iter().zip(path).fold(leaf, climb) == root
 }
@@ -138,6 +179,13 @@ mod tests {
         assert_eq!(root.to_string(), "47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU=");
     }
 
+    #[test]
+    fn consistency_proofs_are_those_of_the_rfcs_example() {
+        assert_eq!(consistency(3, 7), [2..3, 3..4, 0..2, 4..7]);
+        assert_eq!(consistency(4, 7), [Range { start: 4, end: 7 }]);
+        assert_eq!(consistency(6, 7), [4..6, 6..7, 0..4]);
+    }
+
     proptest! {
         #[test]
         fn any_leaf_of_any_segment_can_be_proved(old in 0..200usize, new in 1..70usize, pick: usize) {
@@ -149,7 +197,7 @@ mod tests {
             prop_assert_eq!(tree.root(), by_definition(&leaves));
 
             let index = old + pick % new;
-            let path = prove(&before, &leaves[old..], index as u64).unwrap();
+            let path = Stretch::new(before, leaves[old..].to_vec()).prove(index as u64).unwrap();
             let holds = |hash, at: usize| check(hash, at as u64, &path, tree.size(), tree.root());
             prop_assert!(holds(leaves[index], index));
             prop_assert!(!holds(leaf(&[b"other"]), index));

@@ -9,6 +9,8 @@ use sealtrail_schemas::text::{decimal, from_base64};
 use sealtrail_schemas::{Malformed, as_text};
 use serde::{Deserialize, Serialize};
 
+pub use crate::trust::Trust;
+
 /// The name of every signing key. Keys are told apart by their id.
 const KEY_NAME: &str = "sealtrail";
 const ED25519: u8 = 1;
@@ -69,7 +71,7 @@ impl Voucher {
         [VOUCHER_CONTEXT, key.0.as_bytes()].concat()
     }
 
-    fn holds(&self) -> bool {
+    pub(crate) fn holds(&self) -> bool {
         from_base64::<64>(&self.signature)
             .is_some_and(|s| self.by.signed(&Self::message(&self.key), &s))
     }
@@ -98,6 +100,11 @@ impl Signer {
         &self.vouchers
     }
 
+    /// Whether this key came before it.
+    pub fn succeeds(&self, key: PublicKey) -> bool {
+        self.vouchers.iter().any(|voucher| voucher.by == key)
+    }
+
     /// Vouches for a successor.
     pub fn vouch(&self, key: PublicKey) -> Voucher {
         let signature = BASE64_STANDARD.encode(self.sign(&Voucher::message(&key)));
@@ -106,23 +113,6 @@ impl Signer {
 
     pub(crate) fn sign(&self, message: &[u8]) -> [u8; 64] {
         self.key.sign(message).to_bytes()
-    }
-}
-
-/// The public keys that a reader accepts.
-#[derive(Debug, Clone)]
-pub struct Trust(pub Vec<PublicKey>);
-
-impl Trust {
-    /// These keys and every key that they vouch for, directly or in turn.
-    pub fn extended(&self, vouchers: &[Voucher]) -> Self {
-        let mut keys = self.0.clone();
-        for voucher in vouchers {
-            if !keys.contains(&voucher.key) && keys.contains(&voucher.by) && voucher.holds() {
-                keys.push(voucher.key);
-            }
-        }
-        Self(keys)
     }
 }
 
@@ -149,34 +139,52 @@ pub enum NoteError {
     /// No trusted key is named.
     #[error("the checkpoint is not signed by a trusted key")]
     UnknownKey,
+    /// Only a key that has been revoked is named.
+    #[error("the checkpoint is signed by a key that has been revoked")]
+    Revoked,
 }
 
 impl Checkpoint {
     /// The signed note.
     pub fn sign(&self, signer: &Signer) -> String {
-        let text = format!("{}\n{}\n{}\n", self.origin, self.size, self.root);
-        let signature = [&signer.public().id()[..], &signer.sign(text.as_bytes())].concat();
-        format!("{text}\n\u{2014} {KEY_NAME} {}\n", BASE64_STANDARD.encode(signature))
+        format!("{}\n{}", self.text(), self.signature_line(signer))
     }
 
-    /// Reads a signed note, which a trusted key must have signed. Others' signatures and
-    /// extension lines are passed over.
+    /// What is signed.
+    pub fn text(&self) -> String {
+        format!("{}\n{}\n{}\n", self.origin, self.size, self.root)
+    }
+
+    /// A line that can be added to its note.
+    pub fn signature_line(&self, signer: &Signer) -> String {
+        let signature = [&signer.public().id()[..], &signer.sign(self.text().as_bytes())].concat();
+        format!("\u{2014} {KEY_NAME} {}\n", BASE64_STANDARD.encode(signature))
+    }
+
+    /// Reads a signed note, which a trusted key must have signed that is not revoked. Others'
+    /// signatures and extension lines are passed over.
     pub fn open(note: &str, trust: &Trust) -> Result<Self, NoteError> {
+        let (checkpoint, signer) = Self::open_with_signer(note, trust)?;
+        trust.revocation_of(signer).map_or(Ok(checkpoint), |_| Err(NoteError::Revoked))
+    }
+
+    /// The same for a caller that knows what a revoked key is still trusted for. Of several signers
+    /// it gives one that is not revoked.
+    pub fn open_with_signer(note: &str, trust: &Trust) -> Result<(Self, PublicKey), NoteError> {
         let (text, signatures) = split_note(note).ok_or(NoteError::Malformed)?;
-        let mut verified = false;
+        let mut signers = Vec::new();
         for (name, blob) in &signatures {
             let (id, signature) = blob.split_at(4);
-            for key in trust.0.iter().filter(|key| *name == KEY_NAME && key.id() == id) {
+            for key in trust.keys().iter().filter(|key| *name == KEY_NAME && key.id() == id) {
                 if !key.signed(text.as_bytes(), signature) {
                     return Err(NoteError::BadSignature);
                 }
-                verified = true;
+                signers.push(*key);
             }
         }
-        if !verified {
-            return Err(NoteError::UnknownKey);
-        }
-        Self::from_text(text).ok_or(NoteError::Malformed)
+        let signer = signers.into_iter().min_by_key(|key| trust.revocation_of(*key).is_some());
+        let signer = signer.ok_or(NoteError::UnknownKey)?;
+        Ok((Self::from_text(text).ok_or(NoteError::Malformed)?, signer))
     }
 
     fn from_text(text: &str) -> Option<Self> {
@@ -193,16 +201,19 @@ impl Checkpoint {
 /// A signature line: the key's name, then its id and the signature.
 type SignatureLine<'a> = (&'a str, Vec<u8>);
 
+/// Reads one, without its line end.
+pub(crate) fn signature_line(line: &str) -> Option<SignatureLine<'_>> {
+    let (name, blob) = line.strip_prefix("\u{2014} ")?.split_once(' ')?;
+    Some((name, BASE64_STANDARD.decode(blob).ok().filter(|blob| blob.len() > 4)?))
+}
+
 fn split_note(note: &str) -> Option<(&str, Vec<SignatureLine<'_>>)> {
     if note.bytes().any(|byte| byte < 0x20 && byte != b'\n') {
         return None;
     }
     let blank = note.rfind("\n\n")?;
     let lines = note[blank + 2..].strip_suffix('\n')?.split('\n');
-    let signatures = lines.take(MOST_SIGNATURES + 1).map(|line| {
-        let (name, blob) = line.strip_prefix("\u{2014} ")?.split_once(' ')?;
-        Some((name, BASE64_STANDARD.decode(blob).ok().filter(|blob| blob.len() > 4)?))
-    });
+    let signatures = lines.take(MOST_SIGNATURES + 1).map(signature_line);
     let signatures: Vec<_> = signatures.collect::<Option<_>>()?;
     (signatures.len() <= MOST_SIGNATURES).then(|| (&note[..=blank], signatures))
 }
@@ -214,7 +225,7 @@ mod tests {
     #[test]
     fn a_note_opens_only_whole_and_under_a_trusted_key() {
         let (ours, theirs) = (Signer::new(&[1; 32], vec![]), Signer::new(&[2; 32], vec![]));
-        let trust = Trust(vec![ours.public().to_string().parse().unwrap()]);
+        let trust = Trust::new(vec![ours.public().to_string().parse().unwrap()]);
         let checkpoint =
             Checkpoint { origin: "sealtrail/t/p0".into(), size: 12, root: Hash([7; 32]) };
         let note = checkpoint.sign(&ours);
@@ -232,17 +243,5 @@ mod tests {
         ] {
             assert_eq!(Checkpoint::open(&note, &trust), Err(error));
         }
-    }
-
-    #[test]
-    fn trust_follows_only_true_vouchers() {
-        let [first, second, third] = [1, 2, 3].map(|seed| Signer::new(&[seed; 32], vec![]));
-        let trust = Trust(vec![first.public()]);
-        let vouchers = [first.vouch(second.public()), second.vouch(third.public())];
-        assert!(trust.extended(&vouchers).0.contains(&third.public()));
-        assert_eq!(trust.extended(&vouchers[1..]).0, trust.0);
-
-        let forged = Voucher { by: first.public(), ..third.vouch(third.public()) };
-        assert_eq!(trust.extended(&[forged]).0, trust.0);
     }
 }

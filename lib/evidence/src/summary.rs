@@ -183,6 +183,9 @@ pub enum SealError {
     /// No trusted key vouches for the signer.
     #[error("it is signed by a key that is not trusted")]
     UnknownKey,
+    /// Its signer has been revoked, and it was not anchored by then.
+    #[error("it is signed by a revoked key, and was not anchored before the revocation")]
+    Revoked,
     /// The signature is not the signer's.
     #[error("its signature does not match its summary")]
     BadSignature,
@@ -267,12 +270,16 @@ impl Seal {
     /// Authenticates the summary in the end of a file. This says nothing of the other bytes.
     pub fn from_tail(tail: &[u8], trust: &Trust) -> Result<Self, SealError> {
         let seal = Self::by_anyone(tail)?;
-        seal.is_trusted(trust).then_some(seal).ok_or(SealError::UnknownKey)
+        match trust.revocation_of(seal.summary.signer) {
+            _ if !seal.is_trusted(trust) => Err(SealError::UnknownKey),
+            Some(it) if !it.spares(&seal.summary.trail, seal.link()) => Err(SealError::Revoked),
+            _ => Ok(seal),
+        }
     }
 
     /// Whether its signer is one of these keys, or a successor.
     pub fn is_trusted(&self, trust: &Trust) -> bool {
-        trust.extended(&self.summary.vouchers).0.contains(&self.summary.signer)
+        trust.extended(&self.summary.vouchers).keys().contains(&self.summary.signer)
     }
 
     /// The summary in the end of a file, if the key that it names did sign it.

@@ -326,7 +326,9 @@ impl<'a> Audit<'a> {
 fn pass_over(files: Files<'_>, error: &IndexError, report: &mut Report) {
     let place = format!("{}/{}", files.store.location(), files.trail);
     report.note(place, format!("it was not checked: {error}"));
-    report.lacks_index |= matches!(error, IndexError::Unreachable(_));
+    if matches!(error, IndexError::Unreachable(_)) {
+        report.unreached = Some("the index");
+    }
 }
 
 fn add(sums: &mut Sums, key: SegmentKey, hash: u128) {

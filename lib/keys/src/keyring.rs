@@ -5,12 +5,13 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use sealtrail_evidence::note::{PublicKey, Signer, Trust, Voucher};
+use sealtrail_evidence::trust::Revocation;
 use zeroize::Zeroizing;
 
 use crate::secret::Secret;
@@ -67,12 +68,16 @@ pub struct Keyring {
     dir: PathBuf,
     secrets: BTreeMap<(KeyKind, u16), Secret>,
     pub(crate) publics: BTreeMap<u16, Public>,
+    /// By the number of the signing key that went on.
+    pub(crate) revocations: BTreeMap<u16, Revocation>,
     pub(crate) remote: Option<Arc<dyn RemoteMaster>>,
 }
 
 impl PartialEq for Keyring {
     fn eq(&self, other: &Self) -> bool {
-        self.secrets == other.secrets && self.publics == other.publics
+        self.secrets == other.secrets
+            && self.publics == other.publics
+            && self.revocations == other.revocations
     }
 }
 
@@ -87,6 +92,7 @@ impl Keyring {
             dir: dir.to_owned(),
             secrets: BTreeMap::new(),
             publics: BTreeMap::new(),
+            revocations: BTreeMap::new(),
             remote: None,
         };
         let entries = match fs::read_dir(dir) {
@@ -108,10 +114,21 @@ impl Keyring {
         for &(kind, number) in self.secrets.keys().filter(lasting) {
             read.numbered(kind, number)?;
         }
+        if let Some(number) = self.revocations.keys().find(|it| !read.revocations.contains_key(it))
+        {
+            return Err(read.missing(format!("revocation-{number}.json")));
+        }
         Ok((read != *self).then_some(read))
     }
 
     fn read_file(&mut self, path: &Path) -> Result<(), KeyError> {
+        let name = path.file_name().and_then(|name| name.to_str()).unwrap_or_default();
+        let revocation = || name.strip_prefix("revocation-")?.strip_suffix(".json")?.parse().ok();
+        if let Some(number) = revocation() {
+            let read = serde_json::from_slice(&fs::read(path).map_err(io_error(path))?);
+            self.revocations.insert(number, read.map_err(|_| KeyError::Damaged(path.to_owned()))?);
+            return Ok(());
+        }
         let parse_name = || {
             let (kind, number) = path.file_stem()?.to_str()?.split_once('-')?;
             let kind = KeyKind::ALL.into_iter().find(|known| known.name() == kind)?;
@@ -230,12 +247,13 @@ impl Keyring {
         .unwrap_or(0)
     }
 
-    /// Every public key in the folder.
+    /// Every public key in the folder, less what its revocations take away.
     pub fn trust(&self) -> Result<Trust, KeyError> {
         if !self.exists() {
             return Err(self.missing("public key (signing-1.pub)".into()));
         }
-        Ok(Trust(self.publics.values().map(|public| public.key).collect()))
+        let keys = self.publics.values().map(|public| public.key).collect();
+        Ok(Trust::new(keys).revoking(self.revocations.values().cloned()))
     }
 }
 
@@ -263,12 +281,19 @@ impl KeyFile {
         }
     }
 
-    /// Writes it whole, durably and for its owner only. A file of that name is left as it is.
+    pub(crate) fn revocation(number: u16, revocation: &Revocation) -> Self {
+        let text = format!("{}\n", serde_json::json!(revocation));
+        Self { name: format!("revocation-{number}.json"), text: text.into() }
+    }
+
+    /// Writes it whole, durably and for the folder's owner only. A file of that name is left as it is.
     pub(crate) fn write(&self, dir: &Path) -> Result<(), KeyError> {
         let path = dir.join(&self.name);
         let write = || {
             fs::DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
             let mut file = tempfile::NamedTempFile::new_in(dir)?;
+            // Root exports to folders that services own. Anyone else cannot give a file away, and need not.
+            let _ = fchown(file.as_file(), Some(dir.metadata()?.uid()), None);
             file.write_all(self.text.as_bytes())?;
             file.as_file().sync_all()?;
             match file.persist_noclobber(&path) {

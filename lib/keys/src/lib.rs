@@ -25,7 +25,7 @@ pub use mac::{MacError, MacKeys};
 pub use master::RemoteMaster;
 pub use pseudonym::{Digest, Digester, Pseudonymizer, is_pseudonym, is_subject_token};
 pub use rotation::Role;
-pub use sealing::{Opener, Sealer, is_erasable};
+pub use sealing::{Opened, Opener, RecordKey, Sealer, Sealing, has_own_key, is_erasable};
 pub use secret::random_token;
 pub use subjects::{
     Archived, Arrival, Due, Notice, Request, SealedRow, Shelf, SubjectKey, Subjects, Vault, Victim,

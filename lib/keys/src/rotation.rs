@@ -1,8 +1,9 @@
-//! Adding keys to a keyring, and handing each role its share.
+//! Adding keys to a keyring, revoking some, and handing each role its share.
 
 use std::path::Path;
 
 use sealtrail_evidence::note::Signer;
+use sealtrail_evidence::trust::Revocation;
 
 use crate::keyring::{KeyFile, Public};
 use crate::secret::Secret;
@@ -54,12 +55,30 @@ impl Keyring {
         Ok(number)
     }
 
+    /// Adds a revocation, whose successor is its newest signing key.
+    pub fn revoke(&self, revocation: &Revocation) -> Result<(), KeyError> {
+        KeyFile::revocation(self.newest_number(KeyKind::Signing), revocation).write(self.dir())
+    }
+
+    /// Its revocations, by the number of the signing key that went on.
+    pub fn revocations(&self) -> impl Iterator<Item = (u16, &Revocation)> {
+        self.revocations.iter().map(|(&number, revocation)| (number, revocation))
+    }
+
+    /// The signing keys before the newest that it has and that are not revoked, newest first.
+    pub fn earlier_signers(&self) -> Result<Vec<Signer>, KeyError> {
+        let (trust, newest) = (self.trust()?, self.newest_number(KeyKind::Signing));
+        let earlier = self.all(KeyKind::Signing).rev().filter(|(number, _)| *number < newest);
+        let signers = earlier.map(|(_, seed)| Signer::new(&seed.0, Vec::new()));
+        Ok(signers.filter(|signer| trust.revocation_of(signer.public()).is_none()).collect())
+    }
+
     /// The names of its files.
     pub fn files(&self) -> Vec<String> {
         let secrets = KeyKind::ALL
             .into_iter()
             .flat_map(|kind| self.all(kind).map(move |(number, _)| kind.file(number)));
-        secrets.chain(self.publics.keys().map(|number| format!("signing-{number}.pub"))).collect()
+        secrets.chain(self.share(Role::Auditor).into_iter().map(|file| file.name)).collect()
     }
 
     /// Writes what a role needs to a folder that is new, or that holds an earlier export for it.
@@ -92,6 +111,7 @@ impl Keyring {
             files.extend(keys.map(|(number, key)| KeyFile::secret(kind, number, key)));
         }
         files.extend(self.publics.iter().map(|(&number, public)| KeyFile::public(number, public)));
+        files.extend(self.revocations().map(|(number, it)| KeyFile::revocation(number, it)));
         files
     }
 }

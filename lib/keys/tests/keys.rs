@@ -3,7 +3,9 @@
 use std::collections::HashSet;
 use std::os::unix::fs::PermissionsExt;
 
-use sealtrail_keys::{KeyError, Keyring, MacError, MacKeys, Opener, Pseudonymizer, Sealer};
+use sealtrail_keys::{
+    KeyError, Keyring, MacError, MacKeys, Opener, Pseudonymizer, RecordKey, Sealer,
+};
 use sealtrail_schemas::canonical::{Canonical, Coverage, Fate, TopicId};
 use sealtrail_schemas::record::Record;
 use tempfile::TempDir;
@@ -20,7 +22,7 @@ fn a_value_opens_only_in_its_own_trail_record_and_field() {
     let mut sealer = Sealer::new(&ours, "t").unwrap();
     for plain in [b"short".to_vec(), b"long ".repeat(1000)] {
         let mut sealed = Vec::new();
-        sealer.seal(None, "id", "a.b", &plain, &mut sealed);
+        sealer.record(None, "id").seal("a.b", &plain, &mut sealed);
         assert!(sealed.len() < 100, "a long value is compressed");
         let open = |keyring, trail, id, path| {
             let key_ref = Some(sealer.key_ref(false));
@@ -40,6 +42,28 @@ fn a_value_opens_only_in_its_own_trail_record_and_field() {
 }
 
 #[test]
+fn the_key_of_a_record_opens_no_other_even_with_the_same_id() {
+    let (_folder, keyring) = keyring();
+    let mut sealer = Sealer::new(&keyring, "t").unwrap();
+    let values = [(); 3].map(|()| {
+        let (mut sealing, mut values) = (sealer.record(None, "id"), [Vec::new(), Vec::new()]);
+        sealing.seal("a", b"1", &mut values[0]);
+        sealing.seal("b", b"2", &mut values[1]);
+        values
+    });
+    let records = values.each_ref().map(|[a, b]| Record {
+        id: "id",
+        key_ref: Some(sealer.key_ref(false)),
+        secure: vec![("a", a), ("b", b)],
+        ..Record::default()
+    });
+    let key = Opener::new("t").key_of(&keyring, None, &records[1]).unwrap().unwrap();
+    let handed_over = RecordKey::from_bytes(key.disclose().unwrap()).unwrap();
+    let opened = records.each_ref().map(|record| handed_over.open("t", record).ok());
+    assert_eq!(opened, [None, Some(vec![("a", b"1".to_vec()), ("b", b"2".to_vec())]), None]);
+}
+
+#[test]
 fn no_key_and_nonce_seal_twice() {
     let (_folder, keyring) = keyring();
     let mut seen = HashSet::new();
@@ -47,7 +71,7 @@ fn no_key_and_nonce_seal_twice() {
         let mut sealer = Sealer::new(&keyring, "t").unwrap();
         for _ in 0..300 {
             let mut sealed = Vec::new();
-            sealer.seal(None, "id", "f", b"same", &mut sealed);
+            sealer.record(None, "id").seal("f", b"same", &mut sealed);
             assert!(seen.insert(sealed));
         }
     }

@@ -45,6 +45,8 @@ metrics! {
         "What open segments use, and their budget.";
     OLDEST_UNARCHIVED: GaugeVec = "sealtrail_oldest_unarchived_age_seconds", ["role", "trail"],
         "How long the oldest message that this replica still owes has been in its topic.";
+    ANCHOR_AGE: GaugeVec = "sealtrail_anchor_age_seconds", ["party"],
+        "The age of the last round of the anchors that this party has answered, or with no party, of the last.";
     RETENTION: IntGaugeVec = "sealtrail_topic_retention_seconds", ["role", "trail"],
         "The retention of the topic that this role reads, as the settings have it.";
 }
@@ -85,6 +87,13 @@ pub fn owed_since(role: &str, trail: &str, time: Timestamp) {
         .insert([role, trail].map(str::to_owned), time);
 }
 
+static ANCHORED: Mutex<BTreeMap<String, Timestamp>> = Mutex::new(BTreeMap::new());
+
+/// Notes the time of the last round that a party has answered.
+pub fn anchored(party: &str, time: Timestamp) {
+    ANCHORED.lock().unwrap_or_else(PoisonError::into_inner).insert(party.to_owned(), time);
+}
+
 /// How far a role is behind on some partitions.
 #[derive(Debug, Clone, Copy)]
 pub struct Backlog {
@@ -118,10 +127,12 @@ impl std::ops::AddAssign for Backlog {
 
 /// Every metric, in Prometheus's text format.
 pub fn scrape() -> String {
+    let age = |since: &Timestamp| Timestamp::now().duration_since(*since).as_secs_f64().max(0.0);
     for (labels, since) in &*OWED_SINCE.lock().unwrap_or_else(PoisonError::into_inner) {
-        OLDEST_UNARCHIVED
-            .with_label_values(labels)
-            .set(Timestamp::now().duration_since(*since).as_secs_f64().max(0.0));
+        OLDEST_UNARCHIVED.with_label_values(labels).set(age(since));
+    }
+    for (party, since) in &*ANCHORED.lock().unwrap_or_else(PoisonError::into_inner) {
+        ANCHOR_AGE.with_label_values(&[party]).set(age(since));
     }
     prometheus::TextEncoder::new().encode_to_string(&prometheus::gather()).unwrap_or_default()
 }

@@ -1,13 +1,15 @@
 //! Which keys are an archive's own.
 //!
 //! A new archive begins with a signed fingerprint of each key under `_keys/`, and each rotation
-//! adds to them. An archive from before those belongs to the key that signed its oldest chain.
+//! and revocation adds to them. An archive from before those belongs to the key that signed its oldest chain.
 
 use std::ops::Deref;
 use std::sync::Arc;
 
 use sealtrail_evidence::attested;
+use sealtrail_evidence::note::Trust;
 use sealtrail_evidence::summary::Seal;
+use sealtrail_evidence::trust::Revocation;
 use sealtrail_keys::{Fingerprint, KeyError, KeyKind, Keyring};
 use sealtrail_schemas::names::{self, Chain, SegmentKey};
 
@@ -16,7 +18,8 @@ use crate::{ArchiveError, chain, parallel};
 
 /// Where the fingerprints lie.
 pub const FOLDER: &str = "_keys";
-const MOST_BYTES: u64 = 1 << 20;
+const REVOCATION: &str = "_keys/revocation-";
+const MOST_BYTES: u64 = 64 << 20;
 
 /// A keyring that is shown to belong to an archive. Nothing is written without one.
 #[derive(Clone)]
@@ -63,8 +66,36 @@ fn read(
     Ok(attested::open(&object.path, &bytes, &keyring.trust()?).ok().map(<[u8]>::to_vec))
 }
 
+fn revocation_in(
+    store: &dyn Store,
+    trust: &Trust,
+    object: &Object,
+) -> Result<Option<Revocation>, ArchiveError> {
+    let bytes = store.read(object, 0..object.size.min(MOST_BYTES))?;
+    let content = attested::open(&object.path, &bytes, trust).ok();
+    Ok(content.and_then(|content| serde_json::from_slice(content).ok()))
+}
+
+/// Some keys, less what the archive's own revocations take away.
+pub fn with_revocations(store: &dyn Store, trust: Trust) -> Result<Trust, ArchiveError> {
+    let listed = store.list(REVOCATION, "")?;
+    let found = parallel::map(&listed, store.width(), |it| revocation_in(store, &trust, it))?;
+    Ok(trust.revoking(found.into_iter().flatten()))
+}
+
 fn standing(store: &dyn Store, keyring: &Keyring) -> Result<Standing, ArchiveError> {
     let (listed, mut registered) = (store.list(&format!("{FOLDER}/"), "")?, false);
+    for object in listed.iter().filter(|object| object.path.starts_with(REVOCATION)) {
+        let is_known =
+            keyring.revocations().any(|(it, _)| object.path == format!("{REVOCATION}{it}"));
+        if !is_known && revocation_in(store, &keyring.trust()?, object)?.is_some() {
+            let problem = format!(
+                "{} revokes signing keys, and is not there; export or copy the keyring again",
+                object.path
+            );
+            return Err(foreign(store, keyring, &problem));
+        }
+    }
     // Two keyrings that differ anywhere differ in a first key or in a newest one.
     let telling = |key: &Fingerprint| [1, keyring.newest_number(key.kind)].contains(&key.number);
     let ours: Vec<_> = keyring.fingerprints().filter(telling).collect();
@@ -174,6 +205,25 @@ impl OwnKeys {
             }
         }
         Ok(keys)
+    }
+
+    /// Stores the keyring's revocations. It fails if something else lies in the place of one.
+    pub fn publish_revocations(&self, store: &dyn Store, lock: Lock) -> Result<(), ArchiveError> {
+        let (signer, trust) = (self.signer()?, self.trust()?);
+        for (number, revocation) in self.revocations() {
+            let (path, text) = (format!("{REVOCATION}{number}"), serde_json::json!(revocation));
+            store.add(
+                &path,
+                attested::sign(&path, text.to_string().as_bytes(), &signer).into(),
+                lock,
+            )?;
+            let stored = store.find(&path)?.map(|it| revocation_in(store, &trust, &it));
+            if stored.transpose()?.flatten().as_ref() != Some(revocation) {
+                let problem = "something else lies there, so the revocation counts only for those who are given the keyring's public files";
+                return Err(ArchiveError::damaged(&path, problem));
+            }
+        }
+        Ok(())
     }
 
     /// Stores the fingerprints of some keys. One that is there already stays as it is.

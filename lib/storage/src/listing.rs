@@ -81,7 +81,7 @@ pub fn of_day(
 }
 
 /// The days that a trail has anything under, in order.
-pub(crate) fn days(store: &dyn Store, trail: &str) -> Result<Vec<Date>, StoreError> {
+pub fn days(store: &dyn Store, trail: &str) -> Result<Vec<Date>, StoreError> {
     let folders = store.folders(&format!("{trail}/"))?.into_iter();
     Ok(folders.filter_map(|name| name.strip_prefix("date=")?.parse().ok()).collect())
 }

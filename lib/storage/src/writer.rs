@@ -78,6 +78,8 @@ struct Open {
     recorded: Option<(i64, i64)>,
     system_rows: Vec<SystemRow>,
     has_others: bool,
+    /// Whether the segment before it is signed by an older key.
+    has_new_signer: bool,
 }
 
 fn widen(range: &mut Option<(i64, i64)>, value: i64) {
@@ -142,7 +144,10 @@ impl Writer {
             has_erasable: false,
             files: BTreeMap::new(),
         };
-        head.into_iter().for_each(|head| writer.go_on_from(head, key));
+        if let Some(head) = head {
+            writer.go_on_from(head, key);
+            writer.open.has_new_signer = writer.signer.succeeds(head.summary.signer);
+        }
         writer
     }
 
@@ -179,6 +184,7 @@ impl Writer {
 
     /// Signs with this key from now on.
     pub fn set_signer(&mut self, signer: Signer) {
+        self.open.has_new_signer |= signer.succeeds(self.signer.public());
         self.signer = signer;
     }
 
@@ -281,10 +287,12 @@ impl Writer {
         self.append(&record, record::leaf_hash(&record.to_body()), now)
     }
 
-    /// Whether the open segment is old enough to seal, or its day is over.
+    /// Whether the open segment is old enough to seal, or its day is over. A partition also shows at
+    /// once that it has a new signing key, as the old one can be revoked only then.
     pub fn is_due(&self, now: Timestamp) -> bool {
         let aged = self.open.due.is_some_and(|due| now >= due);
-        aged || now.as_microsecond() >= self.day_end
+        let has_news = self.open.has_new_signer && matches!(self.key.chain, Chain::Partition(_));
+        aged || has_news || now.as_microsecond() >= self.day_end
     }
 
     /// Whether the open segment accounts for anything.

@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use sealtrail_evidence::anchor::Round;
 use sealtrail_evidence::verify::{Blemish, Head};
+use sealtrail_schemas::hash::Hash;
 use sealtrail_schemas::names::{Chain, SegmentKey};
 use sealtrail_storage::history::{Chronicle, Deed, History};
 use serde::{Deserialize, Serialize};
@@ -25,6 +27,22 @@ pub(super) struct Bookmark {
     pub suspects: BTreeSet<String>,
     /// The actions that verifying depends on.
     pub chronicle: Option<Chronicle>,
+    /// A round of the anchors up to which the heads cover all of this trail.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub anchors: Option<Mark>,
+}
+
+/// A round of the anchors.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Mark {
+    pub round: u64,
+    root: Hash,
+}
+
+impl Mark {
+    pub fn of(round: &Round) -> Self {
+        Self { round: round.number(), root: round.checkpoint.root }
+    }
 }
 
 /// Segments before the heads are not read again, but each run lists some of them, in turn, to see
@@ -67,6 +85,12 @@ pub(super) fn chronicle(history: &History) -> Option<Chronicle> {
 }
 
 impl Heads {
+    /// Whether a segment lies at or before the saved head of its chain.
+    pub(super) fn covers(&self, trail: &str, key: SegmentKey) -> bool {
+        let head = self.heads.get(trail).and_then(|heads| heads.get(&key.chain));
+        head.is_some_and(|head| key.sequence <= head.key.sequence)
+    }
+
     /// Takes over what another has of the chains that this has nothing of.
     #[must_use]
     pub fn or(mut self, earlier: Self) -> Self {

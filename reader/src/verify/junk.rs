@@ -51,9 +51,11 @@ impl Known {
         }
     }
 
-    /// Lists the gaps in the segments that this run did not read.
+    /// Lists the gaps and losses among the segments that this run did not read.
     pub fn list_unmet_gaps(&mut self, history: &History, report: &mut Report) {
-        for (_, blemish) in history.acknowledged().filter(|(_, it)| it.mark.starts_with("gap ")) {
+        let is_loss =
+            |it: &Blemish| ["gap ", "anchored "].iter().any(|kind| it.mark.starts_with(kind));
+        for (_, blemish) in history.acknowledged().filter(|(_, it)| is_loss(it)) {
             self.list(&blemish, report);
         }
     }

@@ -1,11 +1,14 @@
-//! Checks the evidence: every byte of every segment, the chains that they form, their locks, and the
-//! index. It goes on after a problem, so that one run shows the whole extent of any damage. It streams,
+//! Checks the evidence: every byte of every segment, the chains that they form, their locks, the
+//! anchors and the index. It goes on after a problem, so that one run shows the whole extent of any damage. It streams,
 //! and holds nothing for each segment.
 
+mod anchored;
+mod backlog;
 mod chain;
 mod heads;
 mod junk;
 mod resume;
+mod rounds;
 mod segment;
 mod trail;
 
@@ -13,9 +16,11 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use jiff::civil::Date;
+use sealtrail_evidence::policy::Policy;
 use sealtrail_evidence::verify::Report;
 use sealtrail_storage::ArchiveError;
 
+use self::anchored::Anchored;
 pub use self::heads::Heads;
 use self::trail::TrailCheck;
 use crate::Archive;
@@ -32,6 +37,8 @@ pub struct Verification<'a> {
     pub from: Option<Date>,
     /// Only those under this date and earlier.
     pub to: Option<Date>,
+    /// Who must vouch for it.
+    pub policy: Option<&'a Policy>,
     /// The time at which the archive should be current.
     pub as_of: Timestamp,
     /// The present, by which locks have run out or not.
@@ -77,6 +84,7 @@ impl<'a> Verification<'a> {
             since,
             from: None,
             to: None,
+            policy: None,
             as_of: now,
             now,
             on_progress: &|_| (),
@@ -89,8 +97,10 @@ impl<'a> Verification<'a> {
 /// Verifies. An error means that it could not check, not that the evidence is bad.
 pub fn verify(archive: &Archive, job: &Verification<'_>) -> Result<Verified, ArchiveError> {
     let mut verified = Verified { report: Report::default(), heads: job.since.clone() };
+    let (anchors, mut backlog) = rounds::check(archive, job, &mut verified.report)?;
     for trail in job.trails {
-        TrailCheck::run(archive, job, trail, &mut verified)?;
+        let anchored = Anchored { anchors: &anchors, job, queues: backlog.take(trail) };
+        TrailCheck::run(archive, job, trail, anchored, &mut verified)?;
     }
     Ok(verified)
 }

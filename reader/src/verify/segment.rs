@@ -1,6 +1,7 @@
 //! What can be checked of one segment by itself.
 
 use jiff::Timestamp;
+use sealtrail_evidence::anchor::Entry;
 use sealtrail_evidence::summary::{self, LockMode, Seal};
 use sealtrail_evidence::verify::{Blemish, Report, Rows};
 use sealtrail_index::{Audit, Witness};
@@ -8,8 +9,9 @@ use sealtrail_storage::ArchiveError;
 use sealtrail_storage::chain::{MOST_BYTES, StoredSegment, unless_damaged};
 use sealtrail_storage::download::Download;
 use sealtrail_storage::segment::Footer;
-use sealtrail_storage::store::Object;
+use sealtrail_storage::store::{Lock, Object, Store, StoreError};
 
+use super::anchored::Claim;
 use crate::Archive;
 
 pub(super) struct Checked {
@@ -18,6 +20,8 @@ pub(super) struct Checked {
     pub report: Report,
     /// What the index should have of it.
     pub witness: Option<Witness>,
+    /// What the anchors should have of it.
+    pub claim: Option<Claim>,
 }
 
 /// An object that has a segment's name, and no authentic summary for that place.
@@ -30,7 +34,7 @@ pub(super) struct Stranger {
 fn stranger(text: impl ToString, file: Option<&[u8]>) -> Checked {
     let stranger =
         Stranger { text: text.to_string(), has_seal: file.is_some_and(summary::has_marker) };
-    Checked { seal: Err(stranger), report: Report::default(), witness: None }
+    Checked { seal: Err(stranger), report: Report::default(), witness: None, claim: None }
 }
 
 pub(super) fn check(
@@ -61,7 +65,8 @@ pub(super) fn check(
                 path,
                 format!("{error} ({rows} rows, raw offsets {}..{})", raw.from, raw.to),
             );
-            return Ok(Checked { seal: Ok(seal), report, witness: None });
+            let claim = Some(Claim { entry: Entry::of(&seal), at: seal.summary.sealed_at });
+            return Ok(Checked { seal: Ok(seal), report, witness: None, claim });
         }
     };
 
@@ -78,6 +83,7 @@ pub(super) fn check(
         audit.map_or(Ok(None), |audit| audit.witness(&segment))
     });
     let witness = unless_damaged(read)?;
+    let claim = Some(Claim { entry: Entry::of(&seal), at: rows.claim() });
     match witness {
         Ok(_) => rows.finish(path, &archive.trust, &mut report),
         Err(_) => report.problem(path, "its Parquet data cannot be read"),
@@ -88,20 +94,25 @@ pub(super) fn check(
             format!("it records a gap: raw offsets {from}..{to} were lost before they reached the archive"),
         );
     }
-    // A lock that has run out protects nothing, and a copy need not have it.
-    let is_locked = summary.lock != LockMode::None && summary.retain_until > now;
-    match is_locked.then(|| archive.store.lock(object)).transpose()?.flatten() {
-        Some(lock) if lock.mode < summary.lock || lock.until < summary.retain_until => {
-            let (mode, until) =
-                (format!("{:?}", summary.lock).to_lowercase(), summary.retain_until);
-            report.problem(
-                path,
-                format!(
-                    "it should have a {mode} lock until {until}, and its lock is weaker or shorter"
-                ),
-            );
-        }
-        _ => {}
+    let stated = Lock { mode: summary.lock, until: summary.retain_until };
+    if let Some(text) = weak_lock(&*archive.store, object, stated, now)? {
+        report.problem(path, text);
     }
-    Ok(Checked { seal: Ok(seal), report, witness: witness.ok().flatten() })
+    Ok(Checked { seal: Ok(seal), report, witness: witness.ok().flatten(), claim })
+}
+
+/// Says so if an object's lock is less than it states.
+pub(super) fn weak_lock(
+    store: &dyn Store,
+    object: &Object,
+    Lock { mode, until }: Lock,
+    now: Timestamp,
+) -> Result<Option<String>, StoreError> {
+    // A lock that has run out protects nothing, and a copy need not have it.
+    let is_locked = mode != LockMode::None && until > now;
+    let lock = is_locked.then(|| store.lock(object)).transpose()?.flatten();
+    Ok(lock.filter(|lock| lock.mode < mode || lock.until < until).map(|_| {
+        let mode = format!("{mode:?}").to_lowercase();
+        format!("it should have a {mode} lock until {until}, and its lock is weaker or shorter")
+    }))
 }

@@ -14,6 +14,7 @@ use sealtrail_storage::history::{Deed, Expiry, History, Salvage};
 use sealtrail_storage::listing::{self, Listed, Pages};
 use sealtrail_storage::store::{Object, StoreError};
 
+use super::anchored::{Anchored, Findings};
 use super::chain::ChainCheck;
 use super::heads::{self, Bookmark};
 use super::junk::Known;
@@ -34,6 +35,7 @@ pub(super) struct TrailCheck<'a> {
     heads: &'a mut Heads,
     pub history: History,
     known: Known,
+    anchored: Anchored<'a>,
     audit: Option<Audit<'a>>,
     /// Whether nothing has been found wrong with the index.
     has_sound_index: bool,
@@ -51,12 +53,14 @@ impl<'a> TrailCheck<'a> {
         archive: &'a Archive,
         job: &'a Verification<'a>,
         trail: &'a str,
+        anchored: Anchored<'a>,
         verified: &'a mut Verified,
     ) -> Outcome {
         let Verified { report, heads } = verified;
         let mut bookmark = job.since.bookmarks.get(trail).cloned().unwrap_or_default();
         // First, as a chain is entered or indexed only after it has begun.
-        let expected = BTreeSet::from_iter(archive.known_chains(trail)?);
+        let mut expected = BTreeSet::from_iter(archive.known_chains(trail)?);
+        expected.extend(anchored.anchors.heads.get(trail).into_iter().flat_map(BTreeMap::keys));
         let problems = report.problems.len();
         let audit =
             archive.index.as_ref().map(|it| Audit::begin(it, trail, report)).transpose()?.flatten();
@@ -78,6 +82,7 @@ impl<'a> TrailCheck<'a> {
             report,
             heads,
             history,
+            anchored,
             audit,
             bookmark,
         };
@@ -189,10 +194,15 @@ impl<'a> TrailCheck<'a> {
             {
                 audit.add(witness);
             }
-            let chain = self.chains.get_mut(&listed.key.chain);
-            chain
-                .into_iter()
-                .for_each(|it| it.step(listed, checked.take(), &mut self.known, self.report));
+            if let Some(chain) = self.chains.get_mut(&listed.key.chain) {
+                let is_stranger = checked.as_ref().is_some_and(|it| it.seal.is_err());
+                let claim = checked.as_mut().and_then(|it| it.claim.take());
+                chain.step(listed, checked, &mut self.known, self.report);
+                if !is_stranger {
+                    let found = Findings { chain, known: &mut self.known, report: self.report };
+                    self.anchored.step(listed.key, claim, found)?;
+                }
+            }
             (self.job.on_progress)(Progress {
                 trail: self.trail,
                 day: listed.key.date,
@@ -286,8 +296,11 @@ impl<'a> TrailCheck<'a> {
             return Ok(());
         }
         self.compare_index()?;
-        let (first, listed) = (self.report.chains.len(), self.chains.keys().copied().collect());
-        for check in std::mem::take(&mut self.chains).into_values() {
+        let (first, listed): (_, BTreeSet<_>) =
+            (self.report.chains.len(), self.chains.keys().copied().collect());
+        for (name, mut check) in std::mem::take(&mut self.chains) {
+            let found = Findings { chain: &mut check, known: &mut self.known, report: self.report };
+            self.anchored.finish(name, found)?;
             let head = check.finish(store, as_of, job.now, self.report)?;
             expected.extend(head.iter().flat_map(|head| head.summary.known_chains()));
         }
@@ -299,6 +312,10 @@ impl<'a> TrailCheck<'a> {
         if self.report.chains[first..].iter().any(|chain| chain.problems > 0) {
             let earlier = job.since.bookmarks.get(trail);
             self.bookmark.patrol = earlier.map(|it| it.patrol.clone()).unwrap_or_default();
+        }
+        let is_whole = heads.len() == listed.len() && expected.is_subset(&listed);
+        if is_whole && self.has_sound_index && self.lost.is_empty() {
+            self.bookmark.anchors = self.anchored.anchors.mark.or(self.bookmark.anchors);
         }
         self.save(heads);
         self.known.list_unmet_gaps(&self.history, self.report);

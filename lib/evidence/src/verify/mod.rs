@@ -8,5 +8,5 @@ mod report;
 mod rows;
 
 pub use chain::Walk;
-pub use report::{Blemish, ChainReport, Finding, Head, Report};
+pub use report::{AnchorReport, Blemish, ChainReport, Finding, Head, Report};
 pub use rows::Rows;

@@ -6,6 +6,8 @@ use sealtrail_schemas::hash::Hash;
 use sealtrail_schemas::names::{Chain, SegmentKey};
 use serde::{Deserialize, Serialize};
 
+use crate::policy::Vouched;
+
 /// Where a chain ended at one verification.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Head {
@@ -22,7 +24,7 @@ pub struct Head {
 pub struct Blemish {
     /// The path of the junk, or of the segment that records the gap.
     pub place: String,
-    /// The gap's offsets, or the junk's version or hash.
+    /// The gap's offsets, the junk's version or hash, or the leaf of a segment that was anchored.
     pub mark: String,
 }
 
@@ -70,6 +72,21 @@ pub struct ChainReport {
     pub sealed_at: Option<Timestamp>,
 }
 
+/// The state of the anchors.
+#[derive(Debug, Clone, Serialize)]
+pub struct AnchorReport {
+    /// The origin of the last round.
+    pub origin: String,
+    /// How many rounds this run checked.
+    pub rounds: u64,
+    /// How many problems it found in them.
+    pub problems: usize,
+    /// When the last was made, by the operator's clock.
+    pub at: Timestamp,
+    /// The last that the policy vouches for.
+    pub vouched: Option<Vouched>,
+}
+
 /// The result of a verification.
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Report {
@@ -78,6 +95,9 @@ pub struct Report {
     pub counts: Counts,
     /// Each chain.
     pub chains: Vec<ChainReport>,
+    /// The anchors, if there are any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub anchors: Option<AnchorReport>,
     /// Signs that evidence is missing or altered.
     pub problems: Vec<Finding>,
     /// Gaps and junk that an operator has put on record.
@@ -86,9 +106,9 @@ pub struct Report {
     pub notes: Vec<Finding>,
     /// The segments that could not be checked, as they are in cold storage.
     pub cold: Vec<String>,
-    /// Whether an index could not be reached. A note says why.
+    /// What could not be reached, such as "the index". A note says why.
     #[serde(skip)]
-    pub lacks_index: bool,
+    pub unreached: Option<&'static str>,
 }
 
 impl Report {

@@ -1,5 +1,6 @@
 //! What can be checked between one segment's rows and its summary.
 
+use jiff::Timestamp;
 use sealtrail_schemas::names::Chain;
 use sealtrail_schemas::record::{self, Kind, Record};
 use sealtrail_schemas::time;
@@ -18,6 +19,7 @@ pub struct Rows<'a> {
     /// The least raw offset that the next row may have.
     next_offset: u64,
     misplaced: bool,
+    first_recorded: i64,
     last_recorded: i64,
     incidents: Vec<String>,
 }
@@ -32,6 +34,7 @@ impl<'a> Rows<'a> {
             by_kind: [0; 3],
             next_offset: summary.raw.from,
             misplaced: false,
+            first_recorded: i64::MAX,
             last_recorded: 0,
             incidents: Vec::new(),
         }
@@ -43,6 +46,7 @@ impl<'a> Rows<'a> {
         record.encode(&mut self.body);
         self.tree.push(record::leaf_hash(&self.body));
         self.by_kind[record.kind as usize] += 1;
+        self.first_recorded = self.first_recorded.min(record.recorded_at);
         self.last_recorded = self.last_recorded.max(record.recorded_at);
         match (self.summary.key.chain, record.kind, record.event_type) {
             (Chain::Partition(_), Kind::System, Some("gap" | "erasure"))
@@ -62,6 +66,11 @@ impl<'a> Rows<'a> {
         }
     }
 
+    /// The earliest time at which the segment says that any of it existed.
+    pub fn claim(&self) -> Timestamp {
+        time::timestamp(self.first_recorded.min(self.summary.sealed_at.as_microsecond()))
+    }
+
     /// Reports where the summary is not true of the rows.
     pub fn finish(self, path: &str, trust: &Trust, report: &mut Report) {
         let Summary { trail, key, counts, raw, .. } = self.summary;
@@ -70,8 +79,10 @@ impl<'a> Rows<'a> {
             size: self.tree.size(),
             root: self.tree.root(),
         };
-        let checkpoint =
-            Checkpoint::open(&self.summary.checkpoint, &trust.extended(&self.summary.vouchers));
+        // Whether its key is revoked was weighed with the seal.
+        let trust = trust.extended(&self.summary.vouchers);
+        let checkpoint = Checkpoint::open_with_signer(&self.summary.checkpoint, &trust)
+            .map(|(checkpoint, _)| checkpoint);
         let lost: u64 = raw.gaps.iter().map(|(from, to)| to.saturating_sub(*from)).sum();
         let fits = counts.total().saturating_add(lost) <= raw.to.saturating_sub(raw.from);
         let checks = [
