@@ -1,4 +1,4 @@
-"""What the checks of rights and of a second copy share: servers, callers and made-up events."""
+"""What the checks of rights, Ceph and a second copy share: servers, callers and made-up events."""
 
 import json
 import os
@@ -27,11 +27,7 @@ import servers  # noqa: E402
 
 HOST = servers.HOST
 REGION = "us-east-1"
-PROGRAMS = {
-    "minio": "minio-server=2025.01.20.14.49.07",
-    "mc": "minio-client=2025.08.13.08.35.41",
-    "rclone": "rclone=1.73.3",
-}
+PROGRAMS = Path(os.environ["TEST_TOOLS"]) / "minio/bin"
 # No variable of the caller's may lead a client to a real account or server.
 PLAIN_ENV = {
     name: value
@@ -114,17 +110,6 @@ def _client(login: Login, service: str) -> Any:
     )
 
 
-def programs() -> Path:
-    """The folder of these programs, which are installed on first use."""
-    home = Path(os.environ["TEST_TOOLS"]) / "minio"
-    if not all((home / "bin" / name).exists() for name in PROGRAMS):
-        if not shutil.which("micromamba"):
-            sys.exit(f"This needs {list(PROGRAMS)} in {home}/bin, or micromamba to install them.")
-        create = ["micromamba", "create", "-qy", "-p", str(home), "-c", "conda-forge"]
-        subprocess.run([*create, *PROGRAMS.values()], check=True)
-    return home / "bin"
-
-
 class Minio:
     """A MinIO server, which `mc` knows by its name."""
 
@@ -136,7 +121,7 @@ class Minio:
         settings = f"""MINIO_ROOT_USER={self.root.user} MINIO_ROOT_PASSWORD={self.root.secret}
             MINIO_UPDATE=off MINIO_CALLHOME_ENABLE=off MINIO_BROWSER=off MINIO_CI_CD=on"""
         command = ["env", "-i", f"HOME={self.home}", *settings.split()]
-        command += [str(programs() / "minio"), "server", "--address", f"{HOST}:{self.port}"]
+        command += [str(PROGRAMS / "minio"), "server", "--address", f"{HOST}:{self.port}"]
         process = servers.spawn(self.home, [*command, str(self.home / "data")])
         servers.await_port(process, self.home, self.port)
         wait_for(name, lambda: refusal(self.root.client().list_buckets) is None)
@@ -150,7 +135,7 @@ class Minio:
         }
 
     def mc(self, *arguments: str) -> str:
-        command = [str(programs() / "mc"), *arguments]
+        command = [str(PROGRAMS / "mc"), *arguments]
         return finish(command, PLAIN_ENV | self.variables(), self.home)
 
 

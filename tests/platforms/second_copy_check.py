@@ -13,6 +13,7 @@ from pathlib import Path
 
 from confluent_kafka.admin import AdminClient
 from s3_sites import (
+    PROGRAMS,
     REGION,
     ROOT,
     Caller,
@@ -21,7 +22,6 @@ from s3_sites import (
     case_id,
     finish,
     login_events,
-    programs,
     refusal,
     require,
     scratch,
@@ -47,7 +47,7 @@ class Drill:
         self.sent_cases: list[str] = []
         (root / "bin").mkdir()
         (root / "bin/sealtrail").symlink_to(binary)
-        tools = {"PATH": f"{root / 'bin'}:{programs()}:/usr/bin:/bin"}
+        tools = {"PATH": f"{root / 'bin'}:{PROGRAMS}:/usr/bin:/bin"}
         tools["RCLONE_CONFIG"] = str(root / "rclone.conf")
         for server in (self.first, self.second):
             tools |= server.variables()
