@@ -1,4 +1,4 @@
-"""Takes the chart and both examples through their life on a real Kubernetes API server.
+"""Takes the packaged chart and both examples through their life on a real Kubernetes API server.
 
 The controllers are real, so each pod is made and admitted under `restricted`. There is no kubelet:
 see node.py.
@@ -24,10 +24,11 @@ import yaml
 from certificates import write_certificates
 from control_plane import ControlPlane, Object, control_plane, output, serving
 from node import Node
+from package_check import release_files
 from servers import CREDENTIALS, HOST
 
 ROOT = Path(__file__).resolve().parents[2]
-CHART = ROOT / "helm"
+EXAMPLES = ROOT / "helm/examples"
 FIRST_RELEASE = "d598e2f"
 SERVICES = {"assembler", "archiver", "reader"}
 KAFKA_USERS = SERVICES | {"init"}
@@ -126,17 +127,17 @@ class Release:
             raise AssertionError(f"left or lost: {self.everything() ^ leaving}") from error
 
 
-def check_upgrade(plane: ControlPlane, first: Path, example: str) -> None:
+def check_upgrade(plane: ControlPlane, first: Path, chart: Path, example: str) -> None:
     """From the first release's chart and values, to today's, and back."""
     release = Release(Node(plane, f"upgrade-{example}"))
-    old, new = (chart / f"examples/{example}.yaml" for chart in (first, CHART))
+    old, new = (folder / f"{example}.yaml" for folder in (first / "examples", EXAMPLES))
     release.helm("install", first, "-f", old)
     before = release.specs()
     assert "job.batch/sealtrail-init" in release.everything(), "that chart kept its hook"
-    release.helm("upgrade", CHART, "--reuse-values")
-    release.helm("upgrade", CHART, "-f", old)
+    release.helm("upgrade", chart, "--reuse-values")
+    release.helm("upgrade", chart, "-f", old)
     release.node.admitted.clear()
-    release.helm("upgrade", CHART, "-f", new)
+    release.helm("upgrade", chart, "-f", new)
     for role in ("verify", "index"):
         release.run_now(role)
     assert release.node.admitted.keys() == ROLES, release.node.admitted.keys()
@@ -160,10 +161,10 @@ def check_upgrade(plane: ControlPlane, first: Path, example: str) -> None:
     release.uninstall(leaving=set())
 
 
-def check_failed_install(plane: ControlPlane) -> None:
+def check_failed_install(plane: ControlPlane, chart: Path) -> None:
     """An init pod that never starts leaves its Job, which then ends and goes by itself."""
     release = Release(Node(plane, "failed"))
-    install = release.command("install", CHART, "--timeout=5s")
+    install = release.command("install", chart, "--timeout=5s")
     failed = subprocess.run(install, env=plane.env, capture_output=True, text=True)
     assert failed.returncode and "pre-install" in failed.stderr, failed.stderr
     output(*release.command("uninstall"), env=plane.env)
@@ -216,9 +217,11 @@ def toml(value: object) -> str:
 class Site:
     """An example's values, pointed at a Kafka with TLS and an S3 server of its own."""
 
-    def __init__(self, plane: ControlPlane, binary: Path, example: str, held: ExitStack) -> None:
-        self.binary, self.held, self.home = binary, held, plane.home / example
-        self.values: Object = yaml.safe_load((CHART / f"examples/{example}.yaml").read_text())
+    def __init__(
+        self, plane: ControlPlane, binary: Path, chart: Path, example: str, held: ExitStack
+    ) -> None:
+        self.binary, self.chart, self.held, self.home = binary, chart, held, plane.home / example
+        self.values: Object = yaml.safe_load((EXAMPLES / f"{example}.yaml").read_text())
         self.settings: Object = self.values["settings"]
         self.stack = self.home / "stack"
         users = ";".join(f"User:{user}" for user in ["ANONYMOUS", *servers.USERS])
@@ -251,7 +254,7 @@ class Site:
 
     def helm(self, verb: str) -> None:
         (self.home / "values.json").write_text(json.dumps(self.values))
-        self.release.helm(verb, CHART, "-f", self.home / "values.json")
+        self.release.helm(verb, self.chart, "-f", self.home / "values.json")
 
     def authority(self, name: str) -> Path:
         (self.home / name).mkdir()
@@ -359,15 +362,16 @@ def check_aws(site: Site) -> None:
 def main() -> None:
     binary = Path(sys.argv[1]).resolve()
     with tempfile.TemporaryDirectory() as folder, control_plane(Path(folder) / "plane") as plane:
+        (chart,) = release_files(Path(folder), binary).glob("*.tgz")
         output("git", "-C", ROOT, "archive", "-o", f"{folder}/first.tar", FIRST_RELEASE, "helm")
         output("tar", "-C", folder, "-xf", f"{folder}/first.tar")
         for example, check in {"strimzi": check_strimzi, "aws": check_aws}.items():
             with ExitStack() as held:
-                check(Site(plane, binary, example, held))
+                check(Site(plane, binary, chart, example, held))
             print(f"ok: {example} installs, archives, verifies and uninstalls", flush=True)
-            check_upgrade(plane, Path(folder) / "helm", example)
+            check_upgrade(plane, Path(folder) / "helm", chart, example)
             print(f"ok: {example} upgrades from the first release and rolls back", flush=True)
-        check_failed_install(plane)
+        check_failed_install(plane, chart)
         print("ok: a failed install leaves nothing for long")
 
 

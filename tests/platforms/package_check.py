@@ -1,4 +1,4 @@
-"""Builds the release files, and uses each of them away from the checkout.
+"""Builds the release files, and uses them away from the checkout. chart_check.py uses the chart.
 
 The Debian package goes into a chroot. No systemd runs there, so each unit's command is started as
 the unit's user and with its variables, but without its sandbox. Usage: package_check.py BINARY
@@ -23,6 +23,14 @@ SAMPLE = ROOT / "tests/samples/bankid.jsonl"
 ROLES = ["assembler", "archiver", "reader"]
 PATH = "PATH=/usr/sbin:/usr/bin:/sbin:/bin"
 TOKEN = "token-0123456789abcdef"
+
+
+def release_files(home: Path, binary: Path) -> Path:
+    """Builds them into a new folder of `home`."""
+    files, maintainer = home / "files", {"MAINTAINER": "Nobody <nobody@example.org>"}
+    output(ROOT / "release/build", files, binary, env=os.environ | maintainer)
+    subprocess.run(["sha256sum", "--check", "--quiet", "SHA256SUMS"], cwd=files, check=True)
+    return files
 
 
 class Machine:
@@ -112,13 +120,6 @@ def check_debian(files: Path, home: Path) -> None:
     assert any((machine.root / "etc/sealtrail/archiver/keys").iterdir())
 
 
-def check_chart(files: Path) -> None:
-    (packaged,) = files.glob("*.tgz")
-    for example in sorted((ROOT / "helm/examples").glob("*.yaml")):
-        template = ["helm", "template", "--kube-version=1.34.0", f"--values={example}", "sealtrail"]
-        assert output(*template, packaged) == output(*template, ROOT / "helm"), example
-
-
 def check_crates(files: Path, home: Path) -> None:
     patches = []
     for crate in files.glob("*.crate"):
@@ -145,11 +146,7 @@ def check_crates(files: Path, home: Path) -> None:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder)
-        files, maintainer = home / "files", {"MAINTAINER": "Nobody <nobody@example.org>"}
-        output(ROOT / "release/build", files, sys.argv[1], env=os.environ | maintainer)
-        subprocess.run(["sha256sum", "--check", "--quiet", "SHA256SUMS"], cwd=files, check=True)
-        check_chart(files)
-        print("ok: the packaged chart gives the same objects as its source", flush=True)
+        files = release_files(home, Path(sys.argv[1]))
         check_debian(files, home)
         print("ok: the Debian package's services archive, index and serve", flush=True)
         check_crates(files, home / "crates")
