@@ -120,6 +120,17 @@ def check_debian(files: Path, home: Path) -> None:
     assert any((machine.root / "etc/sealtrail/archiver/keys").iterdir())
 
 
+def check_licences(files: Path) -> None:
+    crates = sorted(files.glob("*.crate"))
+    assert crates
+    for crate in crates:
+        with tarfile.open(crate) as packed:
+            name = f"{crate.stem}/LICENSE"
+            assert name in packed.getnames(), f"{crate.name} has no LICENSE: link to the root's"
+            text = packed.extractfile(name)
+            assert text and text.read() == (ROOT / "LICENSE").read_bytes(), name
+
+
 def check_crates(files: Path, home: Path) -> None:
     patches = []
     for crate in files.glob("*.crate"):
@@ -147,6 +158,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         home = Path(folder)
         files = release_files(home, Path(sys.argv[1]))
+        check_licences(files)
+        print("ok: each crate has the licence's text", flush=True)
         check_debian(files, home)
         print("ok: the Debian package's services archive, index and serve", flush=True)
         check_crates(files, home / "crates")
