@@ -27,8 +27,10 @@ TOKEN = "token-0123456789abcdef"
 
 def release_files(home: Path, binary: Path) -> Path:
     """Builds them into a new folder of `home`."""
-    files, maintainer = home / "files", {"MAINTAINER": "Nobody <nobody@example.org>"}
-    output(ROOT / "release/build", files, binary, env=os.environ | maintainer)
+    files = home / "files"
+    # The usual level would take most of a minute.
+    variables = {"MAINTAINER": "Nobody <nobody@example.org>", "DPKG_DEB_COMPRESSOR_LEVEL": "1"}
+    output(ROOT / "release/build", files, binary, env=os.environ | variables)
     subprocess.run(["sha256sum", "--check", "--quiet", "SHA256SUMS"], cwd=files, check=True)
     return files
 
