@@ -22,7 +22,10 @@ class Image:
     def __init__(self, home: Path, binary: Path) -> None:
         self.buildah = ["buildah", f"--root={home}/store", f"--runroot={home}/run"]
         self.buildah.append("--storage-driver=vfs")
-        last = "FROM " + (ROOT / "Dockerfile").read_text().rpartition("\nFROM ")[2]
+        first, _, rest = (ROOT / "Dockerfile").read_text().rpartition("\nFROM ")
+        # The given binary stands in for this one only while both have the default features.
+        assert first.endswith("\nRUN cargo build --release --locked\n"), first
+        last = f"FROM {rest}"
         base = last.split()[1]
         assert base == f"debian:{(ROOT / 'tests/tools/debian.txt').read_text().strip()}-slim"
         empty = self.do("from", "scratch")
@@ -88,6 +91,8 @@ def main() -> None:
         Path(folder).chmod(0o711)
         image, stack = Image(Path(folder), Path(sys.argv[1])), Path(folder) / "stack"
         assert image.says("id").startswith("uid=65532")
+        linked = image.says("ldd", "/usr/local/bin/sealtrail")
+        assert "libssl.so.3 => /" in linked, f"it does not use the image's OpenSSL:\n{linked}"
         shown = image.says(*image.entrypoint, "--dir=/tmp/demo", "demo", "--events=500")
         assert "500 raw messages" in shown, shown
         print("ok: the image builds, and runs the demo as its own user", flush=True)
