@@ -57,6 +57,24 @@ fn the_archive_its_heads_and_a_proof_verify_and_its_keys_open_it() {
 }
 
 #[test]
+fn its_chains_go_on_in_the_next_format_and_a_package_says_which_values_are_unproven() {
+    let site = version_1(Site::bare());
+    let later = sent(&site, "zaken")[0].to_string().replace("-8000-", "-8001-");
+    site.pipe("import --trail zaken", later).ok();
+    site.run("anchor").ok();
+    site.run("verify --as-of 2026-12-20T07:00Z --since heads").ok();
+    site.run("evidence --trail logins,zaken --reveal --reason case --out out.zip").ok();
+    let checked = site.run("verify --evidence out.zip").ok().says("only the operator's word");
+    let rows = checked.rows();
+    let (new, old): (Vec<_>, Vec<_>) = rows.iter().partition(|row| row["values"] == "proven");
+    assert!(
+        new.len() == 1
+            && old.iter().all(|row| row["values"] == "unproven" || row["values"].is_null())
+    );
+    assert_eq!(old.len(), sent(&site, "logins").len() + sent(&site, "zaken").len());
+}
+
+#[test]
 fn a_file_that_it_imported_is_still_known() {
     let again = version_1(Site::bare()).run("import --trail logins --json sent/logins.jsonl").ok();
     assert_eq!(counts(&again.json()), [0; 4]);

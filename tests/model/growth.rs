@@ -3,6 +3,9 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
+use sealtrail_anchor::{Anchored, Anchorer, Occasion};
+use sealtrail_evidence::merkle;
+use sealtrail_evidence::summary::LockMode;
 use sealtrail_index::Sizes;
 use sealtrail_reader::Archive;
 use sealtrail_reader::query::{Damage, Order, Search};
@@ -83,6 +86,13 @@ fn check(world: &World<'_>, since: &Heads, change: impl FnOnce(&mut Verification
     verify(&world.unindexed().with_index(Some(world.index.clone())), &job).unwrap()
 }
 
+fn anchor(world: &World<'_>) -> Anchored {
+    let (store, clock) = (&*world.memory, &|| world.clock());
+    let anchorer =
+        Anchorer { store, keys: &world.own, lock: LockMode::None, clock, on_progress: &|_| () };
+    anchorer.run(Occasion::AsNeeded).unwrap()
+}
+
 /// The requests of everyday work, by name.
 fn costs(setting: &Setting, days: i64) -> Vec<(&'static str, usize)> {
     let (mut world, mut costs) = (aged(setting, days), Vec::new());
@@ -104,8 +114,10 @@ fn costs(setting: &Setting, days: i64) -> Vec<(&'static str, usize)> {
     note("the last hour", requests(&world, || find(&plain, last_hour(&world)).0.len() == 3));
 
     world.update_index(Sizes::default()).unwrap();
+    anchor(&world);
     let heads = check(&world, &Heads::default(), |_| ()).heads;
     add_day(setting, &mut world);
+    note("a day's anchoring", requests(&world, || anchor(&world).segments > 0));
     note("a day's index", requests(&world, || world.update_index(Sizes::default()).is_ok()));
     note(
         "a day's verifying",
@@ -288,4 +300,45 @@ fn what_is_cold_is_named_and_the_rest_comes() {
     world.restart();
     let (ids, damage) = find(&world.keys.archive, Search::all(TRAIL));
     assert_eq!((ids.len(), damage), (all, Vec::new()));
+}
+
+#[test]
+fn a_round_among_a_thousand_is_found_and_proved_in_few_requests() {
+    let setting = Setting::new();
+    let mut world = aged(&setting, 1);
+    for _ in 0..1100 {
+        world.now += DAY / 24;
+        anchor(&world);
+    }
+    let archive = world.unindexed();
+    let newest = archive.anchors().newest().unwrap().unwrap();
+    let (size, root) = (newest.tree.size(), newest.tree.root());
+    for number in [0, 1, 511, 999, 1000, 1099] {
+        let round = archive.anchors().up_to(number).unwrap().unwrap();
+        let (index, leaf) = (round.before.size(), round.leaves[0]);
+        let (count, path) =
+            requests(&world, || archive.anchors().inclusion(index, &newest).unwrap());
+        assert!(merkle::check(leaf, index, &path, size, root) && count < 150, "{number}: {count}");
+    }
+    let report = check(&world, &Heads::default(), |job| job.as_of = time::timestamp(START)).report;
+    assert_eq!((report.problems, report.anchors.unwrap().rounds), (Vec::new(), 1100));
+}
+
+#[test]
+fn the_first_anchors_of_an_old_archive_pass_over_what_is_cold_and_miss_nothing_else() {
+    let setting = Setting::new();
+    let world = aged(&setting, 1400);
+    let mut paths = Vec::from_iter(world.memory.objects.lock().unwrap().keys().cloned());
+    paths.retain(|path| path.ends_with(".parquet"));
+    world.memory.cold.lock().unwrap().extend(paths[100..130].iter().cloned());
+    let Anchored { segments, round, .. } = anchor(&world);
+    assert_eq!((segments as usize, round.unwrap().number()), (paths.len() - 30, 1));
+    world.memory.cold.lock().unwrap().clear();
+    assert_eq!(check(&world, &Heads::default(), |_| ()).report.problems, []);
+
+    let tail = &paths[paths.len() - 5..];
+    tail.iter().for_each(|path| drop(world.memory.objects.lock().unwrap().remove(path)));
+    let problems =
+        check(&world, &Heads::default(), |job| job.as_of = time::timestamp(START)).report.problems;
+    assert!(problems.iter().map(|it| &it.place).eq(tail), "{problems:?}");
 }

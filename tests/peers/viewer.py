@@ -5,6 +5,7 @@ It prints nothing, and fails on the first thing that is not as a user would expe
 
 import shutil
 import sys
+import zipfile
 from pathlib import Path
 
 from playwright.sync_api import Page, expect, sync_playwright
@@ -57,6 +58,11 @@ def tour(page: Page, token: str, markup: str, shots: Path) -> None:
     search(page, Trail="zgw", Subject="11111111-1111-4111-8111-111111111111")
     expect(page.get_by_role("heading", name="4 found")).to_be_visible()
     require("1111" not in page.url, "a plain subject stays out of the address")
+    page.get_by_role("button", name="Evidence with values").press("Enter")
+    with page.expect_download() as package:
+        page.keyboard.type("case 41\n")
+    page_of_package = zipfile.ZipFile(package.value.path()).read("index.html")
+    require(b"dakkapel" in page_of_package, "the package has the values")
     page.locator("tbody tr").first.get_by_role("link").last.press("Enter")
     expect(page.get_by_role("listitem")).to_have_count(4)
     page.screenshot(path=shots / "timeline.png")

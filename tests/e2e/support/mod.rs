@@ -2,7 +2,9 @@
 
 mod cases;
 mod cluster;
+mod forgery;
 mod kafka;
+mod outside;
 mod process;
 mod proxy;
 mod server;
@@ -13,7 +15,9 @@ use std::time::{Duration, Instant};
 
 pub use cases::*;
 pub use cluster::*;
+pub use forgery::*;
 pub use kafka::*;
+pub use outside::*;
 pub use process::*;
 pub use proxy::*;
 use serde_json::{Value, json};

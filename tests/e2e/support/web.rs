@@ -9,6 +9,7 @@ pub struct Answer {
     pub status: u16,
     headers: HeaderMap,
     pub body: String,
+    pub bytes: Vec<u8>,
 }
 
 impl Answer {
@@ -40,11 +41,9 @@ pub fn http(method: &str, url: &str, headers: &[(&str, &str)], body: Option<&Val
         None => agent.run(request.body(()).unwrap()),
     };
     let (parts, mut body) = response.unwrap().into_parts();
-    Answer {
-        status: parts.status.as_u16(),
-        headers: parts.headers,
-        body: body.with_config().limit(1 << 30).read_to_string().unwrap(),
-    }
+    let bytes = body.with_config().limit(1 << 30).read_to_vec().unwrap();
+    let body = String::from_utf8_lossy(&bytes).into_owned();
+    Answer { status: parts.status.as_u16(), headers: parts.headers, body, bytes }
 }
 
 /// A token with these claims, signed with HS256.
