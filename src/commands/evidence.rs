@@ -126,6 +126,11 @@ pub fn check(path: &Path, trust: &Trust, policy: Option<&Policy>, as_json: bool)
         ),
         None => "Without --policy, only the operator vouches for their age.".into(),
     });
+    if findings.cites_others {
+        remark(
+            "The page also cites answers that the policy does not bear out. Go by this time, and not by those.",
+        );
+    }
     caveats(&findings);
     remark("It does not show that no other records match.");
     if as_json {

@@ -13,7 +13,8 @@ from meter import Figures
 def main() -> None:
     parser = argparse.ArgumentParser("tests/bench", description=__doc__)
     parser.add_argument("stack", type=Path, help=argparse.SUPPRESS)
-    parser.add_argument("--parts", default="logins,growth,search,import,subjects,zgw,extremes")
+    every = "logins,keys,growth,search,import,subjects,packages,zgw,extremes"
+    parser.add_argument("--parts", default=every)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1, help="multiplies every count of events")
     parser.add_argument("--chart", type=Path, help="where to draw the logins' CPU as SVG")
@@ -27,6 +28,8 @@ def main() -> None:
         "extremes": lambda: streaming.extremes(stack, figures, million // 2, runs),
         "import": lambda: files.importing(stack, figures, million, runs),
         "subjects": lambda: files.new_subjects(stack, figures, million // 500, runs),
+        "keys": lambda: files.record_keys(stack, figures, 10 * million, runs),
+        "packages": lambda: files.packages(stack, figures, million // 10),
         "search": lambda: files.searching(stack, figures, 5 * million, runs),
     }
     for part in arguments.parts.split(","):

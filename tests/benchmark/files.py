@@ -110,3 +110,27 @@ def searching(stack: Path, figures: Figures, events: int, runs: int) -> None:
                 figures.add("search: DuckDB warm, ms", 1e3 * (time.monotonic() - middle))
                 figures.add("search: warm, ms", 1e3 * (middle - started))
     shutil.rmtree(folder)
+
+
+def record_keys(stack: Path, figures: Figures, count: int, runs: int) -> None:
+    for _ in range(runs):
+        cpu = run(stack, TOOL, "record-keys", stack / unique("keys"), count).cpu
+        figures.add("a record's own key, µs", 1e6 * cpu / count)
+
+
+def packages(stack: Path, figures: Figures, events: int) -> None:
+    for count in [events // 10, events, 10 * events]:
+        folder = site(stack, 'archive.max_size = "4MiB"')
+        source = run(stack, TOOL, "events", "bankid", count).out
+        ours(folder, "import", "--trail", "bench", source)
+        ours(folder, "anchor")
+        made = ours(folder, "evidence", "--trail=bench", "--reveal", "--reason=a", "--out=a.zip")
+        checked = ours(folder, "verify", "--evidence=a.zip", "--json")
+        if json.loads(checked.out.read_text())["records"] != count:
+            raise SystemExit("the package lacks records")
+        for name, process in [("making", made), ("checking", checked)]:
+            figures.add(f"{name} a package of {count}, s", process.seconds)
+            figures.add(f"{name} a package of {count}, MiB", process.peak)
+        figures.add(f"a package of {count}, MB", (folder / "a.zip").stat().st_size / 1e6)
+        source.unlink()
+        shutil.rmtree(folder)

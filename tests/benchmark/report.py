@@ -16,6 +16,7 @@ RATIOS = [
     for unit in units
 ] + [
     *((f"large: {name}, µs", f"small: {name}, µs") for name in ["assembler", "archiver", "verify"]),
+    ("a record's own key, µs", "bankid: assembler, µs"),
     ("emit, p99 µs", "bare send, p99 µs"),
     ("import, one core, s", "import, two cores, s"),
     ("import of ten times as many, s", "import, two cores, s"),

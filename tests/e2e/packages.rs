@@ -181,7 +181,17 @@ fn each_record_is_vouched_for_by_an_early_round_also_after_an_outage() {
     let entries = package(&site, "--trail TRAIL --reveal --reason case");
     outside.pause();
     let found = site.run("verify --evidence out.zip --policy asking.toml --json").ok().json();
-    assert_eq!(found["vouched"]["by"], json!([WITNESS, "the authority"]));
+    assert_eq!(
+        (&found["vouched"]["by"], &found["citesOthers"]),
+        (&json!([WITNESS, "the authority"]), &json!(false))
+    );
+    site.write(
+        "stamps.toml",
+        format!("[[timestamps]]\nname = 'a'\nroot = '{}'", outside.root().display()),
+    );
+    site.run("verify --evidence out.zip --policy stamps.toml")
+        .ok()
+        .says("the policy does not bear out");
     assert_eq!(entries["index.html"].matches(&format!("says the witness {WITNESS}")).count(), 8);
     let size = |line: &str| {
         let line: Value = line.parse().unwrap();

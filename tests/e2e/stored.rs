@@ -177,10 +177,13 @@ fn the_spool_drains() {
 #[ignore = "needs tests/run"]
 fn messages_that_were_left_in_either_topic_are_archived() {
     // The MAC is bound to the trail's name, so the two topics take turns under it.
-    for (which, services) in [("canonical", &["archive"][..]), ("raw", &["assemble", "archive"])] {
-        let mut site = version_1(Site::bare());
+    let topics = [("canonical", &["archive"][..]), ("raw", &["assemble", "archive"])];
+    for (version, (which, services)) in
+        ["1", "2"].into_iter().flat_map(|it| topics.map(|topic| (it, topic)))
+    {
+        let mut site = copy_of(version, Site::bare());
         site.settings.remove("trails");
-        site.trail = "stored-v1".into();
+        site.trail = format!("stored-v{version}");
         let settings = "archive.url = 'fresh'\ntrails.TRAIL.profile = 'mule'";
         let site = site
             .with(settings)
@@ -192,7 +195,8 @@ fn messages_that_were_left_in_either_topic_are_archived() {
         let running: Vec<_> = services.iter().map(|service| site.start(service)).collect();
         site.await_accounted(6);
         assert_eq!(site.verified(), [4, 1, 0, 1]);
-        assert_reveals(&site, "stored-v1");
+        let revealed = site.revealed();
+        assert!(sent(&site, &site.trail)[..4].iter().all(|event| revealed.contains(event)));
         drop(running);
         ["raw", "canonical"]
             .into_iter()
@@ -219,4 +223,35 @@ fn its_archive_is_indexed_as_it_is() {
     }
     site.run("verify --as-of 2026-12-20T07:00Z").ok();
     site.run("verify --as-of 2026-12-20T07:00Z --since heads").ok();
+}
+
+#[test]
+fn format_2_verifies_under_its_policy_opens_and_goes_on() {
+    let site = copy_of("2", Site::bare());
+    let made = fs::read_to_string(site.path("made")).unwrap();
+    let verify = |more: &str| site.run(&format!("verify --as-of {made} {more}")).ok();
+    let report = verify("--policy policy.toml --public-key keys/signing-1.pub --json").json();
+    assert_eq!(
+        (counts(&report), report["acknowledged"].as_array().unwrap().len()),
+        ([18, 1, 0, 1], 1)
+    );
+    verify("--policy policy.toml --since heads");
+    site.run("verify --proof proof").ok().says("e7");
+    let package =
+        site.run("verify --evidence evidence.zip --policy policy.toml --json").ok().json();
+    assert_eq!([&package["records"], &package["proven"], &package["erased"]], [21, 13, 4]);
+    site.run("verify --evidence evidence.zip").exits(1).says("revoked key");
+    ["stored-v2", "visits"].into_iter().for_each(|trail| assert_reveals(&site, trail));
+    let case = "--trail zaken --subject 11111111-1111-4111-8111-111111111111";
+    assert_eq!(
+        site.run(&format!("query {case} --reveal --format source")).ok().rows(),
+        sent(&site, "zaken")
+    );
+    site.run(&format!("erase {case} --reason request --yes")).exits(2).says("legal hold");
+    assert_eq!(counts(&site.run("import --trail kept --json sent/kept.jsonl").ok().json()), [0; 4]);
+
+    site.pipe("import --trail stored-v2", events(0..3)).ok();
+    site.run("index").ok();
+    site.run("anchor").ok().says("the last round is 4");
+    verify("--since heads");
 }

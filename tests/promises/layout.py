@@ -26,6 +26,7 @@ CRATES = {
     "lib/iceberg": IO,
     "lib/storage": KAFKA,
     "lib/index": KAFKA,
+    "lib/anchor": KAFKA,
     "lib/kafka": HTTP | {"sealtrail-aws", "object_store"},
 }
 

@@ -98,16 +98,27 @@ impl Policy {
         }
         words.truncate(self.quorum);
         if !self.authorities.is_empty() {
-            let imprint = Hash::of(&[note.as_bytes()]);
-            let stamps = answers.stamps.iter().filter_map(|it| Stamp::parse(it));
-            let stamped = stamps.filter(|stamp| stamp.imprint == imprint).filter_map(|stamp| {
-                let authority = self.authorities.iter().find(|it| stamp.is_by(&it.roots))?;
-                Some((stamp.at, authority.name.as_str()))
-            });
-            words.push(stamped.min()?);
+            words.push(answers.stamps.iter().filter_map(|it| self.stamped(note, it)).min()?);
         }
         let at = words.iter().map(|(at, _)| *at).max()?;
         Some(Vouched { at, by: words.into_iter().map(|(_, name)| name.to_owned()).collect() })
+    }
+
+    /// Whether every one of some answers is the word of a party of its own.
+    pub fn bears_out(&self, checkpoint: &Checkpoint, note: &str, answers: &Answers) -> bool {
+        let is_cosigned = |line: &String| {
+            self.witnesses.iter().any(|it| it.key.cosigned(checkpoint, line).is_some())
+        };
+        answers.cosignatures.iter().all(is_cosigned)
+            && answers.stamps.iter().all(|stamp| self.stamped(note, stamp).is_some())
+    }
+
+    /// When one of its authorities stamped a note, and which.
+    fn stamped(&self, note: &str, response: &[u8]) -> Option<(Timestamp, &str)> {
+        let stamp =
+            Stamp::parse(response).filter(|it| it.imprint == Hash::of(&[note.as_bytes()]))?;
+        let authority = self.authorities.iter().find(|it| stamp.is_by(&it.roots))?;
+        Some((stamp.at, &authority.name))
     }
 
     /// By when something must be vouched for that claims this time.

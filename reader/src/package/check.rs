@@ -48,6 +48,8 @@ pub struct Findings {
     pub unanchored: u64,
     /// By when the policy shows all of them to have existed.
     pub vouched: Option<Vouched>,
+    /// Whether the page cites an answer that is not the word of any party in the policy.
+    pub cites_others: bool,
 }
 
 /// The segment whose records are coming.
@@ -108,7 +110,7 @@ impl<'a> Checker<'a> {
         require(self.segment.take().is_none_or(|it| it.has_record), "a segment has no record")
     }
 
-    fn open_segment(&self, line: &SegmentLine) -> Verdict<Segment> {
+    fn open_segment(&mut self, line: &SegmentLine) -> Verdict<Segment> {
         let (checkpoint, signer) =
             Checkpoint::open_with_signer(&line.checkpoint, &self.trust.extended(&line.vouchers))
                 .map_err(|error| error.to_string())?;
@@ -139,7 +141,7 @@ impl<'a> Checker<'a> {
     }
 
     /// If an anchor is sound, what the policy makes of it.
-    fn anchor(&self, entry: &Entry, anchor: &AnchorProof) -> Verdict<Option<Option<Vouched>>> {
+    fn anchor(&mut self, entry: &Entry, anchor: &AnchorProof) -> Verdict<Option<Option<Vouched>>> {
         let AnchorProof { checkpoint: note, vouchers, index, path, cosignatures, timestamps } =
             anchor;
         let (checkpoint, signer) =
@@ -159,7 +161,9 @@ impl<'a> Checker<'a> {
         )?;
         let vouched = self.policy.and_then(|policy| {
             let stamps = timestamps.iter().map(|stamp| stamp.0.clone()).collect();
-            policy.vouch(&checkpoint, note, &Answers { cosignatures: cosignatures.clone(), stamps })
+            let answers = Answers { cosignatures: cosignatures.clone(), stamps };
+            self.findings.cites_others |= !policy.bears_out(&checkpoint, note, &answers);
+            policy.vouch(&checkpoint, note, &answers)
         });
         let is_before = |at: Timestamp| vouched.as_ref().is_some_and(|vouched| vouched.at <= at);
         Ok(self.trust.revocation_of(signer).is_none_or(|it| is_before(it.at)).then_some(vouched))

@@ -4,6 +4,7 @@ mod aged;
 mod changes;
 mod floor;
 mod latency;
+mod record_keys;
 mod s3;
 #[path = "../../../../src/sample.rs"]
 mod sample;
@@ -38,6 +39,7 @@ fn main() -> Result {
             latency::to_committed(brokers, trail, topic, count.parse()?)
         }
         ["emit", brokers, trail, count] => latency::of_emit(brokers, trail, count.parse()?),
+        ["record-keys", keys, count] => record_keys::time(Path::new(keys), count.parse()?),
         ["grow", site, until] => aged::grow(Path::new(site), until.parse()?),
         ["s3", site, delay] => s3::serve(Path::new(site), Duration::from_millis(delay.parse()?)),
         _ => Err("run this through tests/bench".into()),
