@@ -10,6 +10,6 @@ use crate::Result;
 /// Derives and sets up so many keys, and seals nothing. The caller measures the CPU.
 pub fn time(keys: &Path, count: u32) -> Result {
     let mut sealer = Sealer::new(&Keyring::create(keys)?, "bench")?;
-    (0..count).for_each(|_| drop(black_box(black_box(&mut sealer).record(None, "id"))));
+    (0..count).for_each(|_| _ = black_box(black_box(&mut sealer).record(None, "id")));
     Ok(())
 }
