@@ -17,6 +17,10 @@ def require(holds: object, what: str) -> None:
         raise Broken(what)
 
 
+def unmet(error: Exception) -> str:
+    return str(error) if isinstance(error, Broken) else f"it is well-formed ({error!r:.200})"
+
+
 @contextmanager
 def rule(name: str, place: object = None) -> Iterator[None]:
     """Lays whatever fails inside to this rule, as evidence that cannot be read is bad evidence."""
@@ -25,5 +29,4 @@ def rule(name: str, place: object = None) -> Iterator[None]:
     except BrokenRule:
         raise
     except Exception as error:
-        what = str(error) if isinstance(error, Broken) else f"it is well-formed ({error!r:.200})"
-        raise BrokenRule(f"{name}: {what}" + (f" [{place}]" if place else "")) from error
+        raise BrokenRule(f"{name}: {unmet(error)}" + (f" [{place}]" if place else "")) from error

@@ -1,0 +1,71 @@
+"""The log of anchors, round by round: "Anchors", and rule 10 of "Verifying"."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .archive import Archive
+from .encoding import from_json
+from .keys import Checkpoint, Trust
+from .leaves import ANCHORS_ORIGIN, Leaf
+from .rules import require, rule
+from .tree import Tree
+
+NAME = re.compile(r"([0-9]{7})/([0-9]{3})\.round")
+PARTY = "[0-9a-f]" * 8
+
+
+@dataclass(frozen=True)
+class Round:
+    number: int
+    path: Path
+    checkpoint: Checkpoint
+    leaves: list[Leaf]
+    statement: dict[str, Any]
+
+    def answers(self, ending: str) -> list[bytes]:
+        files = self.path.parent.glob(f"{self.path.stem}.{PARTY}.{ending}")
+        return [file.read_bytes() for file in sorted(files)]
+
+
+def read_rounds(archive: Archive, trust: Trust) -> list[Round]:
+    rounds: list[Round] = []
+    tree = Tree()
+    for path in sorted(archive.folder.glob("_anchors/*/*.round"), reverse=True):
+        name = NAME.fullmatch("/".join(path.parts[-2:]))
+        if name and not archive.is_known_junk(path):
+            number = 9_999_999_999 - int(name[1] + name[2])
+            previous = rounds[-1].number if rounds else None
+            with rule("verifying rule 10", f"round {number}"):
+                rounds.append(read_round(path, number, previous, tree, trust))
+    for revocation in trust.revocations:
+        with rule("revocations", f"round {revocation.round}"):
+            named = [each for each in rounds if each.number == revocation.round]
+            found = [(each.checkpoint.signer, each.statement["heads"]) for each in named]
+            expected = [(revocation.successor, revocation.heads)]
+            require(found == expected, "the round that a revocation names is there")
+    return rounds
+
+
+def read_round(path: Path, number: int, previous: int | None, tree: Tree, trust: Trust) -> Round:
+    """Checks one round, and adds its leaves to the tree."""
+    file = path.read_bytes()
+    require(file.endswith(b"\n"), "each line ends in a line feed")
+    first, *lines = file[:-1].split(b"\n")
+    head = from_json(first)
+    checkpoint = trust.checkpoint(head)
+    require(ANCHORS_ORIGIN.fullmatch(checkpoint.origin), "the origin is that of the anchors")
+    revocation = trust.revocation_of(checkpoint.signer)
+    require(not revocation or number < revocation.round, "its signer was not revoked by then")
+    require(lines and lines[-1].startswith(b"round "), "its last leaf is its own")
+    statement = from_json(lines[-1].removeprefix(b"round "))
+    require(statement["round"] == number, "it lies under its number")
+    require(statement["previous"] == previous, "previous is the round before")
+    require(head["treeBefore"] == tree.stated(), "treeBefore is what the round before leaves")
+    for line in lines:
+        tree.add(line)
+    stated = (checkpoint.size, checkpoint.root)
+    require(stated == (tree.size, tree.root()), "the checkpoint is that of its leaves")
+    leaves = [Leaf.parse(line.decode()) for line in lines[:-1]]
+    return Round(number, path, checkpoint, leaves, statement)
