@@ -19,7 +19,7 @@ from .tree import leaf_hash
 def verify(folder: Path, trust: Trust, policy: Policy | None, now: int) -> list[Round]:
     take_up_revocations(folder, trust)
     archive = read_archive(folder, trust)
-    rounds = read_rounds(archive, trust)
+    rounds = read_rounds(folder, trust)
     for leaf in (leaf for each in rounds for leaf in each.leaves):
         with rule("verifying rule 11", f"{leaf.trail}/{leaf.key}"):
             check_leaf(leaf, archive, now)

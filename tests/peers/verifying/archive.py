@@ -90,7 +90,14 @@ def check_chains(archive: Archive, trust: Trust) -> None:
                     require(archive.has_expired(chain, sequence - 1), "no segment is missing")
             if revocation := trust.revocation_of(segment.signer):
                 with rule("revocations", place):
-                    head = revocation.heads.get(chain[0], {}).get(chain[1])
-                    last = chain_and_sequence(head["key"])[1] if head else -1
-                    covered = sequence < last or segment.link() == head
-                    require(covered, "a revoked key's segment is no later than its chain's head")
+                    covered = leads_to_head(archive, chain, sequence, revocation)
+                    require(covered, "a revoked key's segment leads to its chain's head")
+
+
+def leads_to_head(archive: Archive, chain: Chain, sequence: int, revocation: Revocation) -> bool:
+    """A low number is not enough: only the head's hash binds the segments before it."""
+    head = revocation.heads.get(chain[0], {}).get(chain[1])
+    last = chain_and_sequence(head["key"])[1] if head else -1
+    if segment := archive.chains[chain].get(last):
+        return sequence <= last and segment.link() == head
+    return sequence <= last and archive.has_expired(chain, last)

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .archive import Archive
 from .encoding import from_json
 from .keys import Checkpoint, Trust
 from .leaves import ANCHORS_ORIGIN, Leaf
-from .rules import require, rule
+from .rules import BrokenRule, require, rule
 from .tree import Tree
 
 NAME = re.compile(r"([0-9]{7})/([0-9]{3})\.round")
@@ -23,33 +22,38 @@ class Round:
     checkpoint: Checkpoint
     leaves: list[Leaf]
     statement: dict[str, Any]
+    tree_before: dict[str, Any]
+    tree: Tree
 
     def answers(self, ending: str) -> list[bytes]:
         files = self.path.parent.glob(f"{self.path.stem}.{PARTY}.{ending}")
         return [file.read_bytes() for file in sorted(files)]
 
 
-def read_rounds(archive: Archive, trust: Trust) -> list[Round]:
+def read_rounds(folder: Path, trust: Trust) -> list[Round]:
+    """What is no round is junk, which fails only until a later round has gone past it."""
     rounds: list[Round] = []
-    tree = Tree()
-    for path in sorted(archive.folder.glob("_anchors/*/*.round"), reverse=True):
-        name = NAME.fullmatch("/".join(path.parts[-2:]))
-        if name and not archive.is_known_junk(path):
+    junk = None
+    for path in sorted(folder.glob("_anchors/*/*.round"), reverse=True):
+        if name := NAME.fullmatch("/".join(path.parts[-2:])):
             number = 9_999_999_999 - int(name[1] + name[2])
-            previous = rounds[-1].number if rounds else None
-            with rule("verifying rule 10", f"round {number}"):
-                rounds.append(read_round(path, number, previous, tree, trust))
-    for revocation in trust.revocations:
-        with rule("revocations", f"round {revocation.round}"):
-            named = [each for each in rounds if each.number == revocation.round]
-            found = [(each.checkpoint.signer, each.statement["heads"]) for each in named]
-            expected = [(revocation.successor, revocation.heads)]
-            require(found == expected, "the round that a revocation names is there")
+            try:
+                with rule("verifying rule 10", f"round {number}"):
+                    rounds.append(read_round(path, number, trust))
+                junk = None
+            except BrokenRule as error:
+                junk = junk or error
+    for before, each in zip([None, *rounds], rounds, strict=False):
+        with rule("verifying rule 10", f"round {each.number}"):
+            previous, tree = (before.number, before.tree) if before else (None, Tree())
+            require(each.statement["previous"] == previous, "previous is the round before")
+            require(each.tree_before == tree.stated(), "treeBefore is what the round before leaves")
+    if junk:
+        raise junk
     return rounds
 
 
-def read_round(path: Path, number: int, previous: int | None, tree: Tree, trust: Trust) -> Round:
-    """Checks one round, and adds its leaves to the tree."""
+def read_round(path: Path, number: int, trust: Trust) -> Round:
     file = path.read_bytes()
     require(file.endswith(b"\n"), "each line ends in a line feed")
     first, *lines = file[:-1].split(b"\n")
@@ -61,11 +65,10 @@ def read_round(path: Path, number: int, previous: int | None, tree: Tree, trust:
     require(lines and lines[-1].startswith(b"round "), "its last leaf is its own")
     statement = from_json(lines[-1].removeprefix(b"round "))
     require(statement["round"] == number, "it lies under its number")
-    require(statement["previous"] == previous, "previous is the round before")
-    require(head["treeBefore"] == tree.stated(), "treeBefore is what the round before leaves")
+    tree = Tree.parse(head["treeBefore"])
     for line in lines:
         tree.add(line)
     stated = (checkpoint.size, checkpoint.root)
     require(stated == (tree.size, tree.root()), "the checkpoint is that of its leaves")
     leaves = [Leaf.parse(line.decode()) for line in lines[:-1]]
-    return Round(number, path, checkpoint, leaves, statement)
+    return Round(number, path, checkpoint, leaves, statement, head["treeBefore"], tree)

@@ -56,8 +56,7 @@ def read_segment(path: Path, trust: Trust) -> Segment:
         require(signer.signed(signed, seal[32:]), "the file's signature")
         require((summary["trail"], summary["key"]) == (trail, key), "its own key")
     with rule("verifying rule 2", f"{trail}/{key}"):
-        rows, before = read_rows(path), summary["treeBefore"]
-        tree = Tree(before["size"], [from_base64(each) for each in before["hashes"]])
+        rows, tree = read_rows(path), Tree.parse(summary["treeBefore"])
         for row in rows:
             tree.add(encode(row))
         require(tree.stated() == summary["tree"], "its rows extend the tree")

@@ -1,8 +1,9 @@
 """RFC 6962 trees: "The tree"."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
-from .encoding import sha256, to_base64
+from .encoding import from_base64, sha256, to_base64
 
 
 def leaf_hash(leaf: bytes) -> bytes:
@@ -19,6 +20,10 @@ class Tree:
 
     size: int = 0
     hashes: list[bytes] = field(default_factory=list)
+
+    @staticmethod
+    def parse(stated: dict[str, Any]) -> "Tree":
+        return Tree(stated["size"], [from_base64(each) for each in stated["hashes"]])
 
     def add(self, leaf: bytes) -> None:
         self.hashes.append(leaf_hash(leaf))
