@@ -51,5 +51,10 @@ pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
         true => Failure::Unreachable("the event was not found, and may lie in cold storage".into()),
         false => Failure::Bad("the event was not found, and may lie in what is damaged".into()),
     })?;
+    if proof.check(&keys.keyring.trust()?).is_err() {
+        remark(
+            "A revoked key signed this proof, so one who knows that will refuse it. `sealtrail evidence` can show that it is older.",
+        );
+    }
     Ok(std::io::stdout().write_all(proof.to_text().as_bytes())?)
 }

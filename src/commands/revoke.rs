@@ -1,5 +1,8 @@
 //! `sealtrail keys revoke`
 
+use std::collections::BTreeSet;
+
+use jiff::Timestamp;
 use sealtrail_anchor::{Anchored, Occasion, revocation};
 use sealtrail_evidence::anchor::Round;
 use sealtrail_evidence::note::PublicKey;
@@ -14,17 +17,18 @@ use serde_json::json;
 use super::anchor::Anchoring;
 use super::custody::confirm;
 use super::keys::record;
+use super::verify;
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
 use crate::terminal::{remark, say};
 
-pub fn run(settings: &Settings, reason: &str, yes: bool) -> Outcome {
+pub fn run(settings: &Settings, reason: &str, despite_problems: bool, yes: bool) -> Outcome {
     let (parties, anchoring) = (settings.parties()?, Anchoring::open(settings)?);
     let (store, keys) = (&*anchoring.store, &anchoring.keys);
     let (trust, successor) = (keys.trust()?, keys.signer()?.public());
     identity::require_newest(store, keys, KeyKind::Signing)?;
     let goes = |key: &&PublicKey| **key != successor && trust.revocation_of(**key).is_none();
-    let going: Vec<_> = trust.keys().iter().filter(goes).map(PublicKey::to_string).collect();
+    let going: Vec<_> = trust.keys().iter().filter(goes).copied().collect();
     if going.is_empty() {
         // An earlier run may have ended before the archive was told.
         keys.publish_revocations(store, Lock::NONE)?;
@@ -33,8 +37,19 @@ pub fn run(settings: &Settings, reason: &str, yes: bool) -> Outcome {
     }
     require_moved_on(settings, &settings.archive()?.0, successor)?;
     let plan = "Anchor the archive as it stands, and from then on trust nothing else that these keys sign:";
-    confirm(&format!("{plan}\n  {}", going.join("\n  ")), yes)?;
+    confirm(
+        &format!(
+            "{plan}\n  {}",
+            Vec::from_iter(going.iter().map(PublicKey::to_string)).join("\n  ")
+        ),
+        yes,
+    )?;
 
+    // First, so that whatever an honest writer has stored with them is there to be seen.
+    going.iter().try_for_each(|key| keys.retire(store, *key))?;
+    if !despite_problems {
+        require_sound(settings)?;
+    }
     record(settings, "keys-revoked", reason, json!({ "successor": successor }))?;
     let Anchored { round, doubts, .. } = anchoring.extend(settings, Occasion::Now)?;
     let round = round.filter(|round| round.signer == successor).ok_or_else(|| {
@@ -52,8 +67,23 @@ pub fn run(settings: &Settings, reason: &str, yes: bool) -> Outcome {
     )?)
 }
 
-/// An archiver that went on with an old key would write segments that count for nothing, and the next
-/// would archive their events a second time.
+/// Where a chain is damaged or forked, its end may not be the one that is anchored, and honest
+/// segments would be disowned.
+fn require_sound(settings: &Settings) -> Outcome {
+    let (mut archive, _) = settings.archive()?;
+    archive.index = None;
+    let trails = BTreeSet::from_iter(archive.trails()?.into_iter().chain(archive.known_trails()?));
+    let report = verify::check(settings, &archive, &Vec::from_iter(trails), Timestamp::now())?;
+    if report.problems.is_empty() {
+        return Ok(());
+    }
+    let _ = verify::print(&report);
+    Err(Failure::Bad(
+        "nothing was revoked, as the archive does not verify; put back, remove or acknowledge what is named, or pass --despite-problems".into(),
+    ))
+}
+
+/// An archiver that has only an old key stops at the revocation.
 fn require_moved_on(settings: &Settings, archive: &Archive, successor: PublicKey) -> Outcome {
     for trail in settings.trails.keys().filter(|_| settings.has_kafka()) {
         for chain in

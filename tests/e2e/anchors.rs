@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use jiff::{SignedDuration, Timestamp};
+use sealtrail_evidence::anchor::{Round, Statement};
+use sealtrail_keys::Keyring;
 use sealtrail_schemas::record::Record;
 use serde_json::{Value, json};
 
@@ -49,8 +51,9 @@ fn a_removed_tail_chain_or_trail_fails_with_no_saved_heads() {
     site.run("verify").exits(1).says("another segment has taken its place");
 
     site.run("acknowledge --trail TRAIL --reason failover --yes").ok();
-    site.run("anchor").ok();
+    assert_eq!(site.run("anchor").ok().err, "");
     site.run("verify").ok().says("acknowledged by");
+    assert_eq!(site.run("evidence --trail TRAIL --out out.zip").ok().err, "");
 
     ["archive/_trails", "archive/_heads"].into_iter().for_each(|folder| site.remove(folder));
     let is_system =
@@ -90,6 +93,27 @@ fn a_round_that_is_removed_or_altered_is_named_and_junk_is_passed_over() {
     site.run("anchor").ok().says("the last round is 4");
     site.run("verify").ok().says("996.round: it is passed over");
     site.run("verify --since heads").ok().says("2 rounds checked");
+}
+
+#[test]
+fn a_round_cannot_drop_a_trail_from_its_heads() {
+    let site = anchored();
+    let keyring = Keyring::load(&site.path("keys")).unwrap();
+    let last =
+        Round::open(2, &fs::read(&stored(&site, "round")[2]).unwrap(), &keyring.trust().unwrap())
+            .unwrap();
+    let statement =
+        Statement { round: 3, previous: Some(2), heads: Default::default(), ..last.statement };
+    let forged = Round::write(
+        &last.checkpoint.origin,
+        &last.tree,
+        &[],
+        &statement,
+        &keyring.signer().unwrap(),
+    );
+    site.write("archive/_anchors/9999999/996.round", forged);
+    site.pipe("import --profile mule --trail other", events(0..1)).ok();
+    site.run("verify --trail other").exits(1).says("996.round: it does not follow");
 }
 
 #[test]
@@ -251,6 +275,8 @@ fn a_segment_that_is_added_under_an_earlier_date_is_named() {
     let policy = fs::read_to_string(site.path("offline.toml")).unwrap();
     site.write("lenient.toml", format!("{policy}[[excused]]\nto = {:.0}", Timestamp::now()));
     site.run("verify --policy lenient.toml").ok();
+    site.forge("keys", "ahead", &[made_up(-1000)]);
+    site.run("verify --policy lenient.toml").exits(1).says("which is still to come");
 }
 
 #[test]
@@ -273,8 +299,16 @@ fn a_new_origin_goes_on_after_rounds_were_lost() {
         fs::read_to_string(site.path("asking.toml")).unwrap(),
         word_after(&renamed.out, "origin "),
     );
-    site.write("asking.toml", policy.replacen("['", &format!("['{origin}', '"), 1));
+    site.write("asking.toml", policy.replacen("']", &format!("', '{origin}']"), 1));
     site.run("verify --policy asking.toml").ok();
+    site.write("new.toml", policy.replacen(&word_after(&policy, "['"), &format!("{origin}']"), 1));
+    site.run("evidence --trail TRAIL --out out.zip").ok();
+    site.run("verify --evidence out.zip --policy new.toml").ok();
+
+    // Going back to the first name would drop what was cosigned under the second.
+    site.remove("archive");
+    site.copy("copy", "archive");
+    site.run("verify --policy asking.toml").exits(1).says("does not name as its last");
 }
 
 #[test]

@@ -119,6 +119,12 @@ fn the_public_key_alone_verifies() {
 
 #[test]
 #[ignore = "needs tests/run"]
+fn both_verifiers_judge_every_vector_as_its_index_says() {
+    run(python("vectors/check.py").arg(env!("CARGO_BIN_EXE_sealtrail")), b"").ok().says("refused");
+}
+
+#[test]
+#[ignore = "needs tests/run"]
 fn a_strangers_verifier_agrees_with_ours() {
     let (site, _) = chain_of_six();
     let folder = format!("archive/{}", site.trail);

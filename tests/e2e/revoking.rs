@@ -50,6 +50,23 @@ fn what_was_anchored_stays_trusted_and_nothing_else_that_the_key_signs() {
 }
 
 #[test]
+fn no_honest_event_is_disowned_by_damage_or_by_an_import_that_is_under_way() {
+    let site = robbed();
+    site.run("keys rotate --kind signing").ok();
+    site.while_damaged(&site.segment("import-"), || {
+        site.run("keys revoke --reason theft --yes").exits(1).says("nothing was revoked");
+    });
+    // The thief's keyring stands for one that was read before the revocation began.
+    let mut stale = site.command("import --trail TRAIL");
+    run(stale.env("SEALTRAIL_KEYS_DIR", site.path("stolen")), events(0..9).as_bytes())
+        .exits(3)
+        .says("is revoked");
+    site.run("keys revoke --reason theft --yes").ok();
+    site.import(events(0..9)).ok();
+    assert_eq!(site.revealed().len(), 9);
+}
+
+#[test]
 fn a_key_that_the_thief_vouches_for_is_not_trusted_and_nor_are_his_anchors() {
     let site = robbed();
     site.copy("archive", "his");
@@ -110,9 +127,14 @@ fn no_key_is_revoked_while_an_archiver_signs_with_it() {
     let site = Site::locked("mule").on_kafka(2).ready();
     site.run("keys export --role archiver job").ok();
     let _assembler = site.start("assemble");
-    let _archiver = site.spawn(site.command("archive").env("SEALTRAIL_KEYS_DIR", site.path("job")));
+    site.run("keys export --role archiver old").ok();
+    let start =
+        |keys| site.spawn(site.command("archive").env("SEALTRAIL_KEYS_DIR", site.path(keys)));
+    let left_out = start("old");
     site.send(events(0..10)).ok();
     site.await_accounted(10);
+    left_out.signal("STOP");
+    let archiver = start("job");
     site.run("keys rotate --kind signing").ok();
     site.run("keys revoke --reason theft --yes").exits(2).says("is signed by an older key");
     site.run("keys export --role archiver job").ok();
@@ -121,6 +143,14 @@ fn no_key_is_revoked_while_an_archiver_signs_with_it() {
     });
     site.run("keys revoke --reason theft --yes").ok();
     site.run("keys export --role archiver job").ok();
+
+    // A replica that was left out stores nothing, and goes on once it has the keys.
     site.send(events(10..20)).ok();
-    site.assert_ledger([20, 0, 0, 0]);
+    site.await_accounted(20);
+    archiver.stop();
+    left_out.signal("CONT");
+    site.send(events(20..30)).ok();
+    left_out.await_log("is stalled");
+    site.run("keys export --role archiver old").ok();
+    site.assert_ledger([30, 0, 0, 0]);
 }

@@ -111,7 +111,10 @@ impl<'a, B: Broker> Driver<'a, B> {
             return Ok(Event::Done);
         }
         let keys = OwnKeys::admit(self.job.store, keyring)?;
-        let event = Event::NewKeys(keys.signer()?.into(), macs(&keys, &self.job)?);
+        let event = Event::NewKeys {
+            macs: macs(&keys, &self.job)?,
+            has_new_trust: keys.trust()? != self.keys.trust()?,
+        };
         self.keys = keys;
         Ok(event)
     }

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
 
-use sealtrail_evidence::note::Signer;
 use sealtrail_kafka::{Gather, KafkaFault, Place, Slice, TopicFacts};
 use sealtrail_keys::{KeyError, MacError, MacKeys};
 use sealtrail_service::Turn;
@@ -68,7 +67,10 @@ impl Action {
 pub(super) enum Event<M> {
     Read(Slice<M>),
     /// The keyring has changed.
-    NewKeys(Box<Signer>, Vec<MacKeys>),
+    NewKeys {
+        macs: Vec<MacKeys>,
+        has_new_trust: bool,
+    },
     Described(Vec<Result<TopicFacts, KafkaFault>>),
     Opened(Place, Box<Writer>),
     Sought(Place),

@@ -8,9 +8,11 @@ use jiff::Timestamp;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use sealtrail_evidence::anchor::{Round, RoundError};
+use sealtrail_evidence::cosignature::Cosignature;
 use sealtrail_evidence::merkle;
 use sealtrail_evidence::note::Trust;
 use sealtrail_evidence::policy::Answers;
+use sealtrail_evidence::timestamp::Stamp;
 use sealtrail_schemas::hash::Hash;
 use sealtrail_storage::ArchiveError;
 use sealtrail_storage::listing::PAGE;
@@ -130,6 +132,22 @@ impl<'a> Log<'a> {
             }
         }
         Ok(answers)
+    }
+
+    /// What lies under a number, less what cannot be an answer whoever's it is.
+    pub fn slot_without_junk(&self, number: u64) -> Result<Option<Slot>, StoreError> {
+        let Some(mut slot) = self.slot(number)? else { return Ok(None) };
+        for (party, object) in std::mem::take(&mut slot.answers) {
+            let bytes = self.store.read(&object, 0..object.size.min(MOST_ANSWER_BYTES))?;
+            let is_answer = match party {
+                PartyId::Witness(_) => {
+                    str::from_utf8(&bytes).ok().and_then(Cosignature::parse).is_some()
+                }
+                PartyId::Authority(_) => Stamp::parse(&bytes).is_some(),
+            };
+            slot.answers.extend(is_answer.then_some((party, object)));
+        }
+        Ok(Some(slot))
     }
 
     /// The last authentic round.

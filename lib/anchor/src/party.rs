@@ -73,7 +73,15 @@ impl Party {
     ) -> Result<(), Refusal> {
         let path = names::path(round.number(), Some(self.id));
         if log.store.find(&path)?.is_some() {
-            return Ok(());
+            let is_answer = log
+                .slot_without_junk(round.number())?
+                .is_some_and(|it| it.answers.contains_key(&self.id));
+            let junk = || {
+                Refusal::Unanswered(format!(
+                    "junk lies at {path}; its answer to the next round will cover this one"
+                ))
+            };
+            return is_answer.then_some(()).ok_or_else(junk);
         }
         let answer = match &self.kind {
             Kind::Witness(witness) => witness.cosign(log, round, earlier)?.map(Vec::from),

@@ -143,10 +143,13 @@ impl Try<'_> {
         let (store, trust, trail, last) =
             (self.job.store, self.trust, &*head.summary.trail, head.summary.key);
         if let Some(anchored) = anchored.filter(|it| it.key.sequence >= last.sequence) {
+            if anchored == head.link() {
+                return Ok(());
+            }
+            // The earlier leaves stay, and show it. What the chain gains from now on is still anchored.
             let problem = "it is anchored, and its chain has been cut off or rewritten";
-            let doubt = || ArchiveError::damaged(&anchored.key.path(trail), problem);
-            self.done.doubts.extend((anchored != head.link()).then(doubt));
-            return Ok(());
+            self.done.doubts.push(ArchiveError::damaged(&anchored.key.path(trail), problem));
+            return self.add(Entry::of(head));
         }
         let mut next = anchored.map_or(0, |it| it.key.sequence + 1);
         let mut days = Days { store, trail, last: last.date, listed: None };
@@ -221,9 +224,9 @@ impl Try<'_> {
         let (at, last) = ((self.job.clock)(), last.map(|last| &last.statement));
         let mut heads = last.map(|last| last.heads.clone()).unwrap_or_default();
         let mut retain_until = last.map_or(Timestamp::UNIX_EPOCH, |last| last.retain_until);
-        for Entry { trail, link, retain_until: until, .. } in &self.waiting {
-            heads.entry(trail.clone()).or_default().insert(link.key.chain, *link);
-            let until = Timestamp::from_second(*until as i64).unwrap_or(Timestamp::MAX);
+        for entry in &self.waiting {
+            entry.become_head(&mut heads);
+            let until = Timestamp::from_second(entry.retain_until as i64).unwrap_or(Timestamp::MAX);
             retain_until = retain_until.max(until);
         }
         let is_worth_locking = retain_until.duration_since(at) > SHORTEST_LOCK;

@@ -54,6 +54,11 @@ impl Entry {
         hash::leaf(&[self.to_string().as_bytes()])
     }
 
+    /// Makes it the head of its chain.
+    pub fn become_head(&self, heads: &mut ChainHeads) {
+        heads.entry(self.trail.clone()).or_default().insert(self.link.key.chain, self.link);
+    }
+
     /// What the segment's own checkpoint states.
     pub fn checkpoint(&self) -> Checkpoint {
         let origin = self.link.key.chain.origin(&self.trail);
@@ -206,6 +211,7 @@ impl Round {
                 serde_json::from_str(lines.next_back()?.strip_prefix("round ")?).ok()?;
             let entries = lines.map(|line| line.parse().ok()).collect::<Option<Vec<_>>>()?;
             let is_sound = checkpoint.origin.starts_with(ORIGIN)
+                && checkpoint.is_all_of(&note)
                 && statement.heads.keys().all(|trail| names::is_trail_name(trail));
             is_sound.then_some((statement, entries))
         };
@@ -228,7 +234,10 @@ impl Round {
 
     /// Whether it goes on from this round, or from nothing.
     pub fn follows(&self, before: Option<&Self>) -> bool {
+        let mut heads = before.map(|before| before.statement.heads.clone()).unwrap_or_default();
+        self.entries.iter().for_each(|entry| entry.become_head(&mut heads));
         self.statement.previous == before.map(Self::number)
+            && self.statement.heads == heads
             && before.map_or(self.before.size() == 0, |before| before.tree == self.before)
     }
 

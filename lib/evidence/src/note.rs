@@ -23,7 +23,8 @@ const MOST_SIGNATURES: usize = 100;
 pub struct PublicKey(VerifyingKey);
 
 impl PublicKey {
-    fn id(&self) -> [u8; 4] {
+    /// Its key id.
+    pub fn id(&self) -> [u8; 4] {
         let Hash([a, b, c, d, ..]) =
             Hash::of(&[KEY_NAME.as_bytes(), &[b'\n', ED25519], self.0.as_bytes()]);
         [a, b, c, d]
@@ -153,6 +154,11 @@ impl Checkpoint {
     /// What is signed.
     pub fn text(&self) -> String {
         format!("{}\n{}\n{}\n", self.origin, self.size, self.root)
+    }
+
+    /// Whether a note says no more than this, as one of ours never does.
+    pub fn is_all_of(&self, note: &str) -> bool {
+        note.strip_prefix(&self.text()).is_some_and(|rest| rest.starts_with("\n\u{2014}"))
     }
 
     /// A line that can be added to its note.

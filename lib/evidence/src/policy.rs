@@ -41,7 +41,7 @@ pub struct Excused {
 /// A verifier's own terms. It must call for a witness or have an authority.
 #[derive(Debug, Clone)]
 pub struct Policy {
-    /// The names of the archive's anchors. Any will do if there is none.
+    /// The names of the archive's anchors, oldest first. Any will do if there is none.
     pub origins: Vec<String>,
     /// Witnesses, no two with one key.
     pub witnesses: Vec<Witness>,
@@ -81,7 +81,7 @@ impl fmt::Display for Vouched {
 
 impl Policy {
     /// Whether it takes this for a name of the archive's anchors.
-    pub fn knows(&self, origin: &str) -> bool {
+    fn knows(&self, origin: &str) -> bool {
         self.origins.is_empty() || self.origins.iter().any(|known| known == origin)
     }
 

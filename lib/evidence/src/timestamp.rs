@@ -3,9 +3,10 @@
 //! The answer is walked here with `der`, as the crates that have its types refuse the fractions of a
 //! second which authorities write. Certificates and signatures are left to `webpki`.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use der::asn1::{AnyRef, ObjectIdentifier};
+use der::asn1::{AnyRef, GeneralizedTime, ObjectIdentifier, UtcTime};
 use der::{Decode, Encode, Reader, SliceReader, Tagged};
 use jiff::Timestamp;
 use jiff::fmt::strtime;
@@ -44,13 +45,34 @@ pub fn request(hash: Hash) -> Vec<u8> {
 
 /// The certificates that one time authority is known by.
 #[derive(Debug, Clone)]
-pub struct Roots(Vec<TrustAnchor<'static>>);
+pub struct Roots(Vec<Root>);
+
+#[derive(Debug, Clone)]
+struct Root {
+    anchor: TrustAnchor<'static>,
+    life: RangeInclusive<Duration>,
+}
+
+/// From when to when a certificate is good. `webpki` does not ask that of a root.
+fn life(certificate: &[u8]) -> Option<RangeInclusive<Duration>> {
+    let fields = members(*members(AnyRef::from_der(certificate).ok()?)?.first()?)?;
+    let validity = *fields.iter().filter(|it| !is_tagged_zero(it)).nth(3)?;
+    let since_1970 = |time: AnyRef<'_>| {
+        let short = time.decode_as().map(|it: UtcTime| it.to_unix_duration());
+        short.or_else(|_| time.decode_as().map(|it: GeneralizedTime| it.to_unix_duration())).ok()
+    };
+    let [from, to] = members(validity)?[..] else { return None };
+    Some(since_1970(from)?..=since_1970(to)?)
+}
 
 impl Roots {
     /// Reads PEM text.
     pub fn from_pem(text: &str) -> Result<Self, Malformed> {
         let anchor = |it: CertificateDer<'_>| {
-            webpki::anchor_from_trusted_cert(&it).ok().map(|anchor| anchor.to_owned())
+            Some(Root {
+                anchor: webpki::anchor_from_trusted_cert(&it).ok()?.to_owned(),
+                life: life(&it)?,
+            })
         };
         let roots = CertificateDer::pem_slice_iter(text.as_bytes()).map(|it| anchor(it.ok()?));
         let roots = roots.collect::<Option<Vec<_>>>().filter(|roots| !roots.is_empty());
@@ -158,12 +180,20 @@ impl<'a> Stamp<'a> {
     /// Whether this authority made it, with a certificate that was good at the time.
     pub fn is_by(&self, Roots(roots): &Roots) -> bool {
         let Ok(since) = Duration::try_from(self.at.as_duration()) else { return false };
-        let (then, usage) = (UnixTime::since_unix_epoch(since), KeyUsage::required(TIME_STAMPING));
+        let living = roots.iter().filter(|root| root.life.contains(&since));
+        let roots: Vec<_> = living.map(|root| root.anchor.clone()).collect();
+        let then = UnixTime::since_unix_epoch(since);
         self.signers().any(|signer| {
-            let others = &self.certificates;
-            signer
-                .verify_for_usage(ALL_VERIFICATION_ALGS, roots, others, then, usage, None, None)
-                .is_ok()
+            let check = |roots, others, usage| {
+                signer
+                    .verify_for_usage(ALL_VERIFICATION_ALGS, roots, others, then, usage, None, None)
+                    .map(drop)
+            };
+            // The signer must have the purpose, and those above it need name none. With nobody above,
+            // that is the one error left to a signer which is sound in itself.
+            check(&[], &[], KeyUsage::required(TIME_STAMPING)) == Err(webpki::Error::UnknownIssuer)
+                && check(&roots, &self.certificates, KeyUsage::required_if_present(TIME_STAMPING))
+                    .is_ok()
         })
     }
 }

@@ -13,7 +13,7 @@ use sealtrail_schemas::record::Record;
 
 use crate::download::Download;
 use crate::end::{self, End};
-use crate::identity::OwnKeys;
+use crate::identity::{self, OwnKeys};
 use crate::segment::{Fetch, Footer, ReadError, Selection};
 use crate::store::{Lock, Object, Store, StoreError};
 use crate::{ArchiveError, Policy, Sealed, Writer, census, signposts};
@@ -180,6 +180,7 @@ pub enum Commit {
 pub fn commit(store: &dyn Store, sealed: &Sealed) -> Result<Commit, StoreError> {
     let summary = &sealed.seal.summary;
     let path = summary.key.path(&summary.trail);
+    identity::require_in_use(store, summary.signer)?;
     if summary.previous.is_none_or(|previous| previous.key.date < summary.key.date) {
         // First, so that no crash leaves the segment without. It is not worth failing for.
         let _ = signposts::post(store, &summary.trail, summary.key);
@@ -206,7 +207,10 @@ pub fn commit(store: &dyn Store, sealed: &Sealed) -> Result<Commit, StoreError> 
 pub fn insist(store: &dyn Store, sealed: &Sealed) -> Result<Commit, StoreError> {
     let pauses =
         ExponentialBuilder::new().with_min_delay(Duration::from_millis(100)).with_max_times(5);
-    (|| commit(store, sealed)).retry(pauses).call()
+    // A revocation that began meanwhile may not have seen it, and nobody would store it again.
+    let checked =
+        |commit| identity::require_in_use(store, sealed.seal.summary.signer).map(|()| commit);
+    (|| commit(store, sealed).and_then(checked)).retry(pauses).call()
 }
 
 /// Insists on each segment that a writer has sealed.

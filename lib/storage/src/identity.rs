@@ -7,18 +7,19 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use sealtrail_evidence::attested;
-use sealtrail_evidence::note::Trust;
+use sealtrail_evidence::note::{PublicKey, Trust};
 use sealtrail_evidence::summary::Seal;
 use sealtrail_evidence::trust::Revocation;
 use sealtrail_keys::{Fingerprint, KeyError, KeyKind, Keyring};
 use sealtrail_schemas::names::{self, Chain, SegmentKey};
 
-use crate::store::{Lock, Object, Store};
+use crate::store::{Lock, Object, Store, StoreError};
 use crate::{ArchiveError, chain, parallel};
 
 /// Where the fingerprints lie.
 pub const FOLDER: &str = "_keys";
 const REVOCATION: &str = "_keys/revocation-";
+const RETIRED: &str = "_keys/retired-";
 const MOST_BYTES: u64 = 64 << 20;
 
 /// A keyring that is shown to belong to an archive. Nothing is written without one.
@@ -81,6 +82,28 @@ pub fn with_revocations(store: &dyn Store, trust: Trust) -> Result<Trust, Archiv
     let listed = store.list(REVOCATION, "")?;
     let found = parallel::map(&listed, store.width(), |it| revocation_in(store, &trust, it))?;
     Ok(trust.revoking(found.into_iter().flatten()))
+}
+
+/// Whether a successor has said that a key is to sign no more.
+fn is_retired(store: &dyn Store, key: PublicKey) -> Result<bool, StoreError> {
+    for object in store.list(&format!("{RETIRED}{}-", hex::encode(key.id())), "")? {
+        let bytes = store.read(&object, 0..object.size.min(MOST_BYTES))?;
+        let said = attested::open(&object.path, &bytes, &Trust::new(vec![key]));
+        if said == Ok(key.to_string().as_bytes()) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Fails if a key is being revoked. A writer may have read its keyring before that began.
+pub(crate) fn require_in_use(store: &dyn Store, key: PublicKey) -> Result<(), StoreError> {
+    match is_retired(store, key)? {
+        true => Err(StoreError::Failed(format!(
+            "the signing key {key} is revoked, so what it signs now counts for nothing; export the keyring again, and repeat the work"
+        ))),
+        false => Ok(()),
+    }
 }
 
 fn standing(store: &dyn Store, keyring: &Keyring) -> Result<Standing, ArchiveError> {
@@ -207,6 +230,24 @@ impl OwnKeys {
         Ok(keys)
     }
 
+    /// Tells every writer that still has an earlier signing key to stop.
+    pub fn retire(&self, store: &dyn Store, key: PublicKey) -> Result<(), ArchiveError> {
+        if !is_retired(store, key)? {
+            // Nobody can have put junk there first.
+            let path = format!(
+                "{RETIRED}{}-{}",
+                hex::encode(key.id()),
+                &sealtrail_keys::random_token()?[..16]
+            );
+            store.add(
+                &path,
+                attested::sign(&path, key.to_string().as_bytes(), &self.signer()?).into(),
+                Lock::NONE,
+            )?;
+        }
+        Ok(())
+    }
+
     /// Stores the keyring's revocations. It fails if something else lies in the place of one.
     pub fn publish_revocations(&self, store: &dyn Store, lock: Lock) -> Result<(), ArchiveError> {
         let (signer, trust) = (self.signer()?, self.trust()?);
@@ -219,8 +260,9 @@ impl OwnKeys {
             )?;
             let stored = store.find(&path)?.map(|it| revocation_in(store, &trust, &it));
             if stored.transpose()?.flatten().as_ref() != Some(revocation) {
-                let problem = "something else lies there, so the revocation counts only for those who are given the keyring's public files";
-                return Err(ArchiveError::damaged(&path, problem));
+                return Err(KeyError::Foreign(format!(
+                    "the keys are revoked, but junk lies at {path}, so only those who are given the keyring's public files know it; give them to every role and auditor"
+                )).into());
             }
         }
         Ok(())

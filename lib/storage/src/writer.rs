@@ -182,12 +182,6 @@ impl Writer {
         self.tree.size()
     }
 
-    /// Signs with this key from now on.
-    pub fn set_signer(&mut self, signer: Signer) {
-        self.open.has_new_signer |= signer.succeeds(self.signer.public());
-        self.signer = signer;
-    }
-
     /// Seals the open segment if it is full, or if a row recorded at this time may not lie under
     /// its date. Call this before changing anything for that row.
     #[inline]

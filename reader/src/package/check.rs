@@ -115,6 +115,10 @@ impl<'a> Checker<'a> {
             Checkpoint::open_with_signer(&line.checkpoint, &self.trust.extended(&line.vouchers))
                 .map_err(|error| error.to_string())?;
         let trail = trail_of(&checkpoint.origin).ok_or("the checkpoint is not that of a chain")?;
+        require(
+            checkpoint.is_all_of(&line.checkpoint),
+            "the checkpoint has more than three lines",
+        )?;
         let entry = line.leaf.as_deref().map(str::parse::<Entry>).transpose();
         let entry = entry.map_err(|error| format!("its leaf is {error}"))?;
         let fits = |entry: &Entry| entry.checkpoint() == checkpoint;
@@ -148,7 +152,7 @@ impl<'a> Checker<'a> {
             Checkpoint::open_with_signer(note, &self.trust.extended(vouchers))
                 .map_err(|error| format!("in an anchor, {error}"))?;
         require(
-            checkpoint.origin.starts_with(ORIGIN),
+            checkpoint.origin.starts_with(ORIGIN) && checkpoint.is_all_of(note),
             "an anchor has the checkpoint of something else",
         )?;
         require(

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use sealtrail_evidence::anchor::Entry;
 use sealtrail_evidence::merkle::Stretch;
+use sealtrail_evidence::note::Trust;
 use sealtrail_schemas::names::SegmentKey;
 use sealtrail_schemas::record::{self, Record};
 use sealtrail_schemas::time;
@@ -53,6 +54,7 @@ pub struct Made {
 
 struct Maker<'a, 'r, P: Write, E: Write> {
     order: Order<'a, 'r>,
+    trust: &'a Trust,
     vouching: Vouching<'a>,
     checker: Checker<'a>,
     proofs: P,
@@ -77,6 +79,7 @@ pub fn make<'a>(
     zip.start_file(PROOFS, options.large_file(true)).map_err(io::Error::from)?;
     let (searches, made_at, search) = (order.searches, order.now, searched(&order));
     let mut maker = Maker {
+        trust: &archive.trust,
         vouching: Vouching::new(archive)?,
         checker: Checker::new(&archive.trust, None),
         proofs: BufWriter::new(&mut zip),
@@ -91,7 +94,7 @@ pub fn make<'a>(
         for key in archive.segments_with(search.clone())?.noting(&mut damage) {
             archive.go_on()?;
             match unless_unreadable(fetch(archive, &search.trail, key))? {
-                Ok(Some(segment)) => maker.add(search, &segment)?,
+                Ok(Some(segment)) => damage.extend(maker.add(search, &segment)?),
                 Ok(None) => {}
                 Err(unread) => damage.push(unread.into()),
             }
@@ -143,17 +146,26 @@ fn fetch(
 }
 
 impl<'a, P: Write, E: Write> Maker<'a, '_, P, E> {
-    fn add(&mut self, search: &Search, segment: &StoredSegment) -> Result<(), PackageError> {
+    /// Adds a segment's matches, or says why they cannot be shown.
+    fn add(
+        &mut self,
+        search: &Search,
+        segment: &StoredSegment,
+    ) -> Result<Option<Damage>, PackageError> {
         let (summary, mut leaves, mut has_match) = (&segment.seal.summary, Vec::new(), false);
         segment.each_row(|record| {
             leaves.push(record::leaf_hash(&record.to_body()));
             has_match |= search.matches(record);
         })?;
         if !has_match {
-            return Ok(());
+            return Ok(None);
         }
         let entry = Entry::of(&segment.seal);
         let anchors = self.vouching.proofs(&entry)?;
+        if anchors.is_empty() && self.trust.revocation_of(summary.signer).is_some() {
+            let text = "its key is revoked and it has no leaf of its own in the anchors, so only `verify` of the archive can vouch for it";
+            return Ok(Some(Damage::new(segment.object.path.clone(), text)));
+        }
         self.lines.push(Line::Segment(SegmentLine {
             checkpoint: summary.checkpoint.clone(),
             vouchers: summary.vouchers.clone(),
@@ -191,7 +203,7 @@ impl<'a, P: Write, E: Write> Maker<'a, '_, P, E> {
                 }
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     /// Opens, checks and writes what waits.

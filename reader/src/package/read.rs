@@ -1,6 +1,6 @@
 //! Checks a package with nothing but public keys and a policy.
 
-use std::io::{self, BufRead, BufReader, Read, Seek, Write};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
 
 use sealtrail_evidence::note::Trust;
 use sealtrail_evidence::policy::Policy;
@@ -13,6 +13,7 @@ use super::{EVENTS, MANIFEST, PAGE, PROOFS, PackageError};
 
 /// The largest record, with its values beside it, is far less.
 const MOST_LINE_BYTES: u64 = 64 << 20;
+const ENTRIES: usize = 4;
 const MOST_MANIFEST_BYTES: u64 = 1 << 20;
 
 fn bad(place: &str, problem: impl std::fmt::Display) -> PackageError {
@@ -45,13 +46,41 @@ fn require_same(
     }
 }
 
+/// How many entries the file's last record counts. The `zip` crate keeps only one of each name, where
+/// another program may show the other.
+fn stated_entries(file: &mut (impl Read + Seek)) -> Option<usize> {
+    let mut end = [0; 22];
+    file.seek(SeekFrom::End(-22)).and_then(|_| file.read_exact(&mut end)).ok()?;
+    end.starts_with(b"PK\x05\x06").then(|| u16::from_le_bytes([end[10], end[11]]).into())
+}
+
+/// Whether the entries leave no room for another, which a program that reads from the start would show.
+fn is_tiled(zip: &mut ZipArchive<impl Read + Seek>) -> bool {
+    /// A data descriptor may follow an entry. No header is as short.
+    const MOST_BETWEEN: u64 = 24;
+    let extent = |index| {
+        let entry = zip.by_index_raw(index).ok()?;
+        Some((entry.header_start(), entry.data_start()?.checked_add(entry.compressed_size())?))
+    };
+    let Some(mut extents) = (0..ENTRIES).map(extent).collect::<Option<Vec<_>>>() else {
+        return false;
+    };
+    extents.sort();
+    let starts = extents.iter().map(|it| it.0).chain([zip.central_directory_start()]);
+    let ends = [0].into_iter().chain(extents.iter().map(|it| it.1));
+    starts
+        .zip(ends)
+        .all(|(start, end)| start.checked_sub(end).is_some_and(|gap| gap <= MOST_BETWEEN))
+}
+
 /// Checks all of a package. Only if it holds are its records written to `events`, one a line.
 pub fn check(
-    file: impl Read + Seek,
+    mut file: impl Read + Seek,
     trust: &Trust,
     policy: Option<&Policy>,
     events: Option<&mut dyn Write>,
 ) -> Result<Findings, PackageError> {
+    let stated_entries = stated_entries(&mut file);
     let mut zip =
         ZipArchive::new(file).map_err(|error| bad("it is not a whole zip file", error))?;
     let manifest = entry(&mut zip, MANIFEST)?.take(MOST_MANIFEST_BYTES);
@@ -62,7 +91,7 @@ pub fn check(
     }
     let manifest: Manifest =
         serde_json::from_value(manifest).map_err(|_| bad(MANIFEST, "it is not a manifest"))?;
-    if zip.len() != [MANIFEST, PROOFS, EVENTS, PAGE].len() {
+    if stated_entries != Some(ENTRIES) || zip.len() != ENTRIES || !is_tiled(&mut zip) {
         return Err(PackageError::Bad("it does not have just the four files of a package".into()));
     }
 

@@ -13,6 +13,9 @@ use sealtrail_storage::store::StoreError;
 use super::lines::{AnchorProof, Blob};
 use crate::Archive;
 
+/// A segment that has taken the place of a lost one is anchored some rounds after that was.
+const MOST_TRIED: usize = 300;
+
 type Parties = BTreeSet<PartyId>;
 
 /// A round, and what has been answered to it.
@@ -43,15 +46,7 @@ impl<'a> Vouching<'a> {
 
     /// The proofs that a segment is anchored. There are none if it has no leaf.
     pub fn proofs(&mut self, entry: &Entry) -> Result<Vec<AnchorProof>, ArchiveError> {
-        let (key, trail) = (entry.link.key, &entry.trail);
-        let reaches = |round: &Round| {
-            round.head(trail, key.chain).is_some_and(|it| it.key.sequence >= key.sequence)
-        };
-        let own = self.newest.as_ref().map(|newest| self.log.first(newest, reaches));
-        let Some(own) = own.transpose()?.flatten() else { return Ok(Vec::new()) };
-        let Some(place) = own.entries.iter().position(|it| it == entry) else {
-            return Ok(Vec::new());
-        };
+        let Some((own, place)) = self.find(entry)? else { return Ok(Vec::new()) };
         let chosen = match self.chosen.take().filter(|(number, _)| *number == own.number()) {
             Some(chosen) => chosen,
             None => (own.number(), self.choose(&own)?),
@@ -70,14 +65,40 @@ impl<'a> Vouching<'a> {
         self.chosen.insert(chosen).1.iter().map(prove).collect()
     }
 
-    /// An early round that anybody has answered, one that all have, and one that no revocation touches.
+    /// The round that has a segment's leaf, and its place there.
+    fn find(&self, entry: &Entry) -> Result<Option<(Arc<Round>, usize)>, StoreError> {
+        let (Some(newest), key) = (&self.newest, entry.link.key) else { return Ok(None) };
+        let reaches = |round: &Round| {
+            round.head(&entry.trail, key.chain).is_some_and(|it| it.key.sequence >= key.sequence)
+        };
+        let Some(first) = self.log.first(newest, reaches)? else { return Ok(None) };
+        for number in (first.number()..=newest.number()).take(MOST_TRIED) {
+            let Some(round) = self.log.up_to(number)? else { continue };
+            if let Some(place) = round.entries.iter().position(|it| it == entry) {
+                return Ok(Some((round, place)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// An early round that anybody has answered, one that all have, the same under the last
+    /// origin, and one that no revocation touches.
     fn choose(&self, own: &Arc<Round>) -> Result<Vec<Shown>, StoreError> {
         let mut numbers = BTreeSet::new();
-        if let Some((last, all)) = self.fullest.as_ref().filter(|(last, _)| *last >= own.number()) {
-            let any = self.early(own.number(), *last, |parties| !parties.is_empty())?;
-            numbers.extend([any, self.early(any, *last, |parties| parties.is_superset(all))?]);
-        } else {
-            numbers.insert(own.number());
+        let renamed =
+            self.newest.as_ref().filter(|it| it.checkpoint.origin != own.checkpoint.origin);
+        let renaming = |last: &Arc<Round>| {
+            self.log.first(last, |it| it.checkpoint.origin == last.checkpoint.origin)
+        };
+        for start in
+            renamed.map(renaming).transpose()?.flatten().iter().chain([own]).map(|it| it.number())
+        {
+            if let Some((last, all)) = self.fullest.as_ref().filter(|(last, _)| *last >= start) {
+                let any = self.early(start, *last, |parties| !parties.is_empty())?;
+                numbers.extend([any, self.early(any, *last, |parties| parties.is_superset(all))?]);
+            } else {
+                numbers.insert(start);
+            }
         }
         if self.trust.revocation_of(own.signer).is_some() {
             numbers.extend(self.trust.revocations().last().map(|revocation| revocation.round));
@@ -86,7 +107,8 @@ impl<'a> Vouching<'a> {
         for number in numbers {
             let round = self.log.up_to(number)?.filter(|round| round.number() >= own.number());
             let round = round.unwrap_or_else(|| own.clone());
-            let answers = self.log.slot(round.number())?.map(|slot| self.log.answers(&slot));
+            let answers =
+                self.log.slot_without_junk(round.number())?.map(|slot| self.log.answers(&slot));
             shown.push((round, answers.transpose()?.unwrap_or_default()));
         }
         Ok(shown)
@@ -101,7 +123,7 @@ impl<'a> Vouching<'a> {
         passes: impl Fn(&Parties) -> bool,
     ) -> Result<u64, StoreError> {
         let is_good = |number| {
-            let slot = self.log.slot(number)?;
+            let slot = self.log.slot_without_junk(number)?;
             Ok::<_, StoreError>(slot.is_some_and(|it| passes(&it.answers.into_keys().collect())))
         };
         let (mut low, mut high) = (from, from);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use sealtrail_evidence::anchor::Entry;
 use sealtrail_evidence::verify::{Blemish, Finding, Report};
 use sealtrail_schemas::names::{Chain, SegmentKey};
@@ -16,6 +16,8 @@ use super::rounds::Anchors;
 
 /// Of a tail that is gone, so many segments are named. A longer one cannot be acknowledged.
 const MOST_NAMED: usize = 1000;
+/// How far a writer's clock may be ahead of the verifier's.
+const CLOCK_LEEWAY: SignedDuration = SignedDuration::from_mins(10);
 
 /// What a segment says that the anchors must bear out.
 pub(super) struct Claim {
@@ -27,7 +29,7 @@ pub(super) struct Claim {
 pub(super) struct Anchored<'a> {
     pub anchors: &'a Anchors,
     pub job: &'a Verification<'a>,
-    pub queues: BTreeMap<Chain, Queue>,
+    pub queues: BTreeMap<Chain, Vec<Queue>>,
 }
 
 /// Where findings about one chain go.
@@ -47,7 +49,7 @@ impl Findings<'_, '_> {
     fn lost(&mut self, job: &Verification<'_>, Leaf { entry, at, .. }: &Leaf, how: &str) {
         let text = format!("it was anchored at {at:.0}, and {how}");
         if job.policy.is_some_and(|policy| !policy.excuses(*at)) {
-            return self.problem(entry, text);
+            return self.problem(entry, text + "; under a policy, only the policy can excuse that");
         }
         let (place, before) = (entry.link.key.path(&entry.trail), self.report.problems.len());
         let blemish = Blemish { place: place.clone(), mark: format!("anchored {}", entry.leaf()) };
@@ -75,31 +77,37 @@ impl Anchored<'_> {
         claim: Option<Claim>,
         mut found: Findings<'_, '_>,
     ) -> Result<(), StoreError> {
-        let (queue, job) = (self.queues.entry(key.chain).or_default(), self.job);
-        // The walk reports those that are missing and have not expired.
-        while let Some(leaf) = queue.next_if(|it| it.entry.link.key.sequence < key.sequence)? {
-            if found.chain.has_expired(leaf.entry.link.key) {
-                found.expired(job, &leaf);
+        let (runs, job) = (self.queues.entry(key.chain).or_default(), self.job);
+        let claim = claim.filter(|it| !job.since.covers(&it.entry.trail, key));
+        // The rounds that have its own leaf, and in each run that has none, that of a later segment.
+        let (mut own, mut later, mut is_replaced) = (Vec::new(), Vec::new(), false);
+        for queue in runs {
+            // The walk reports those that are missing and have not expired.
+            while let Some(leaf) = queue.next_if(|it| it.entry.link.key.sequence < key.sequence)? {
+                if found.chain.has_expired(leaf.entry.link.key) {
+                    found.expired(job, &leaf);
+                }
+            }
+            match (queue.next_if(|it| it.entry.link.key.sequence == key.sequence)?, &claim) {
+                (Some(leaf), Some(claim)) if leaf.entry != claim.entry => {
+                    found.lost(job, &leaf, "another segment has taken its place");
+                    is_replaced = true;
+                }
+                (Some(leaf), _) => own.push(leaf.round),
+                (None, _) => later.extend(queue.peek()?.map(|leaf| leaf.round)),
             }
         }
-        let own = queue.next_if(|it| it.entry.link.key.sequence == key.sequence)?;
-        let Some(Claim { entry, at }) = claim.filter(|it| !job.since.covers(&it.entry.trail, key))
-        else {
-            return Ok(());
-        };
-        let round = match own {
-            Some(leaf) if leaf.entry != entry => {
-                found.lost(job, &leaf, "another segment has taken its place");
-                return Ok(());
-            }
-            Some(leaf) => Some(leaf.round),
-            None => queue.peek()?.map(|later| later.round),
-        };
+        let Some(Claim { entry, at }) = claim.filter(|_| !is_replaced) else { return Ok(()) };
+        let round = own.first().or(later.last()).copied();
         let Some(deadline) = job.policy.map(|policy| policy.deadline(at)) else { return Ok(()) };
         match round.and_then(|round| self.anchors.vouched_at(round)) {
             Some(vouched) if vouched > deadline => found.problem(
                 &entry,
                 format!("it claims to be of {at:.0}, and was first vouched for at {vouched}, later than the policy allows"),
+            ),
+            None if at.duration_since(job.now) > CLOCK_LEEWAY => found.problem(
+                &entry,
+                format!("it claims to be of {at:.0}, which is still to come, and nobody in the policy vouches for it"),
             ),
             None if job.as_of > deadline => found.problem(
                 &entry,
@@ -112,20 +120,23 @@ impl Anchored<'_> {
 
     /// Reports what is anchored past a chain's last segment.
     pub fn finish(&mut self, chain: Chain, mut found: Findings<'_, '_>) -> Result<(), StoreError> {
-        let (mut queue, job) = (self.queues.remove(&chain).unwrap_or_default(), self.job);
-        let mut named = 0;
-        while let Some(leaf) =
-            queue.next_if(|it| job.to.is_none_or(|to| it.entry.link.key.date <= to))?
-        {
-            match named {
-                _ if found.chain.has_expired(leaf.entry.link.key) => found.expired(job, &leaf),
-                MOST_NAMED => {
-                    found.problem(&leaf.entry, "it was anchored and is gone, as are all after it");
-                    break;
-                }
-                _ => {
-                    found.lost(job, &leaf, "is gone: the chain's tail has been cut off");
-                    named += 1;
+        let (job, mut named) = (self.job, 0);
+        let is_wanted = |leaf: &Leaf| job.to.is_none_or(|to| leaf.entry.link.key.date <= to);
+        for mut queue in self.queues.remove(&chain).unwrap_or_default() {
+            while let Some(leaf) = queue.next_if(is_wanted)? {
+                match named {
+                    _ if found.chain.has_expired(leaf.entry.link.key) => found.expired(job, &leaf),
+                    MOST_NAMED => {
+                        found.problem(
+                            &leaf.entry,
+                            "it was anchored and is gone, as are all after it",
+                        );
+                        return Ok(());
+                    }
+                    _ => {
+                        found.lost(job, &leaf, "is gone: the chain's tail has been cut off");
+                        named += 1;
+                    }
                 }
             }
         }

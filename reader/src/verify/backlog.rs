@@ -30,12 +30,13 @@ impl Leaf {
     }
 }
 
-/// One chain's leaves, in the order of the log.
+/// A run of one chain's leaves, whose sequence numbers rise. After a chain was cut off, another begins.
 #[derive(Default)]
 pub(super) struct Queue {
     front: VecDeque<Leaf>,
     filed: VecDeque<(Arc<File>, Range<u64>)>,
     back: String,
+    last: u64,
 }
 
 fn failed(error: io::Error) -> StoreError {
@@ -68,7 +69,7 @@ impl Queue {
 
 #[derive(Default)]
 pub(super) struct Backlog {
-    trails: BTreeMap<String, BTreeMap<Chain, Queue>>,
+    trails: BTreeMap<String, BTreeMap<Chain, Vec<Queue>>>,
     file: Option<Arc<File>>,
     end: u64,
 }
@@ -76,7 +77,10 @@ pub(super) struct Backlog {
 impl Backlog {
     pub fn add(&mut self, entry: &Entry, round: &Statement) -> Result<(), StoreError> {
         let chains = self.trails.entry(entry.trail.clone()).or_default();
-        let queue = chains.entry(entry.link.key.chain).or_default();
+        let (runs, sequence) =
+            (chains.entry(entry.link.key.chain).or_default(), entry.link.key.sequence);
+        let run = runs.pop_if(|run| run.last < sequence).unwrap_or_default();
+        let queue = runs.push_mut(Queue { last: sequence, ..run });
         queue.back += &format!("{} {} {entry}\n", round.round, round.at);
         if queue.back.len() >= CHUNK_BYTES {
             let file = match self.file.take() {
@@ -92,7 +96,7 @@ impl Backlog {
     }
 
     /// Takes out a trail's queues.
-    pub fn take(&mut self, trail: &str) -> BTreeMap<Chain, Queue> {
+    pub fn take(&mut self, trail: &str) -> BTreeMap<Chain, Vec<Queue>> {
         self.trails.remove(trail).unwrap_or_default()
     }
 }

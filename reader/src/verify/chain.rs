@@ -1,6 +1,7 @@
 //! The check of one chain, which is given its segments one by one.
 
 use jiff::Timestamp;
+use sealtrail_evidence::note::Trust;
 use sealtrail_evidence::summary::{Link, Seal};
 use sealtrail_evidence::verify::{ChainReport, Head, Report, Walk};
 use sealtrail_schemas::names::{Chain, SegmentKey};
@@ -122,6 +123,20 @@ impl<'a> ChainCheck<'a> {
     pub fn sound_head(&self) -> Option<Head> {
         let is_sound = self.problems == 0 && self.cold == 0 && self.strangers.is_empty();
         self.walk.last_good().filter(|_| is_sound).map(head_of)
+    }
+
+    /// A revoked key could have signed anything before the head that was spared, and only the links from
+    /// that head show that it has not.
+    pub fn require_spared_head(&mut self, trust: &Trust, report: &mut Report) {
+        let Some(last) = self.walk.last_good().filter(|_| !self.ends_cold) else { return };
+        let spared = trust
+            .revocation_of(last.summary.signer)
+            .and_then(|it| it.heads.get(self.trail)?.get(&self.chain));
+        if let Some(head) = spared.filter(|head| **head != last.link()) {
+            self.problems += 1;
+            let text = "it was its chain's head when the key was revoked, and is gone, so nothing shows that those before it are genuine";
+            report.problem(head.key.path(self.trail), text);
+        }
     }
 
     /// Reports on the chain, and gives its last good segment. `as_of` is when it should be current,

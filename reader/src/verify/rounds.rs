@@ -203,8 +203,11 @@ impl Check<'_> {
             return Ok(());
         };
         let origin = &newest.checkpoint.origin;
-        if !policy.knows(origin) {
-            let text = format!("they go by the origin {origin}, which the policy does not name");
+        // Under an earlier name, they could drop all that a witness has seen under a later one.
+        if policy.origins.last().is_some_and(|last| last != origin) {
+            let text = format!(
+                "they go by the origin {origin}, which the policy does not name as its last"
+            );
             self.report.problem(PLACE, text);
             return Ok(());
         }
@@ -213,7 +216,7 @@ impl Check<'_> {
                 PLACE,
                 "no round has the answers that the policy calls for: the history is not the one that its parties saw, or they were never shown it",
             ),
-            Some(last) if self.job.to.is_none() && policy.deadline(last.at) < self.job.as_of => {
+            Some(last) if self.job.to.is_none() && self.job.as_of.duration_since(last.at) > policy.max_delay => {
                 let text = format!(
                     "nothing is vouched for after {}: the anchors have been cut off or rewritten, or `anchor` gets no answers (for a copy, pass --as-of)",
                     last.at

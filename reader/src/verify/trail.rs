@@ -61,6 +61,8 @@ impl<'a> TrailCheck<'a> {
         // First, as a chain is entered or indexed only after it has begun.
         let mut expected = BTreeSet::from_iter(archive.known_chains(trail)?);
         expected.extend(anchored.anchors.heads.get(trail).into_iter().flat_map(BTreeMap::keys));
+        let spared = archive.trust.revocations().iter().filter_map(|it| it.heads.get(trail));
+        expected.extend(spared.flat_map(BTreeMap::keys));
         let problems = report.problems.len();
         let audit =
             archive.index.as_ref().map(|it| Audit::begin(it, trail, report)).transpose()?.flatten();
@@ -299,6 +301,9 @@ impl<'a> TrailCheck<'a> {
         let (first, listed): (_, BTreeSet<_>) =
             (self.report.chains.len(), self.chains.keys().copied().collect());
         for (name, mut check) in std::mem::take(&mut self.chains) {
+            if as_of.is_some() {
+                check.require_spared_head(&self.archive.trust, self.report);
+            }
             let found = Findings { chain: &mut check, known: &mut self.known, report: self.report };
             self.anchored.finish(name, found)?;
             let head = check.finish(store, as_of, job.now, self.report)?;

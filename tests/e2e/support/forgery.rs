@@ -11,7 +11,7 @@ use sealtrail_schemas::record::{self, Record};
 use sealtrail_schemas::retention::Retention;
 use sealtrail_schemas::time;
 use sealtrail_storage::store::{Folder, Object};
-use sealtrail_storage::{Policy, Writer, chain, end};
+use sealtrail_storage::{Policy, Sealed, Writer, chain, end};
 
 use super::Site;
 
@@ -51,7 +51,9 @@ impl Site {
             writer.append(row, record::leaf_hash(&row.to_body()), now).unwrap();
         }
         writer.seal(now).unwrap();
-        assert_eq!(chain::commit_all(&store, &mut writer).unwrap(), chain::Commit::Ours);
+        while let Some(Sealed { file, seal, .. }) = writer.take_sealed() {
+            self.write(&format!("archive/{}", seal.summary.key.path(trail)), file);
+        }
     }
 
     /// Copies one of its folders.

@@ -150,8 +150,11 @@ impl<'a, M: Delivered> Machine<'a, M> {
                 }
                 self.slots.values_mut().for_each(|slot| slot.is_cut |= slice.is_interrupted);
             }
-            Event::NewKeys(signer, macs) => {
-                self.followers().for_each(|(_, it)| it.writer().set_signer((*signer).clone()));
+            Event::NewKeys { macs, has_new_trust } => {
+                // Another key signs now, and a chain may end elsewhere than it seemed to.
+                if has_new_trust {
+                    self.slots.values_mut().for_each(|slot| slot.apply(Move::Outdated));
+                }
                 self.macs = macs;
             }
             Event::Described(topics) => {
