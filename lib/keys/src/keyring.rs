@@ -28,15 +28,18 @@ pub enum KeyKind {
     Mac,
     /// Makes pseudonyms.
     Pseudonym,
+    /// Opens what senders have sealed. A keyring has one only once a trail needs it.
+    Intake,
 }
 
 impl KeyKind {
     /// Every kind.
-    pub const ALL: [Self; 4] = [Self::Master, Self::Signing, Self::Mac, Self::Pseudonym];
+    pub const ALL: [Self; 5] =
+        [Self::Master, Self::Signing, Self::Mac, Self::Pseudonym, Self::Intake];
 
     /// The start of its files' names.
     pub fn name(self) -> &'static str {
-        ["master", "signing", "mac", "pseudonym"][self as usize]
+        ["master", "signing", "mac", "pseudonym", "intake"][self as usize]
     }
 
     /// The name of one of its files.
@@ -68,6 +71,7 @@ pub struct Keyring {
     dir: PathBuf,
     secrets: BTreeMap<(KeyKind, u16), Secret>,
     pub(crate) publics: BTreeMap<u16, Public>,
+    pub(crate) intakes: BTreeMap<u16, sealtrail_intake::PublicKey>,
     /// By the number of the signing key that went on.
     pub(crate) revocations: BTreeMap<u16, Revocation>,
     pub(crate) remote: Option<Arc<dyn RemoteMaster>>,
@@ -77,6 +81,7 @@ impl PartialEq for Keyring {
     fn eq(&self, other: &Self) -> bool {
         self.secrets == other.secrets
             && self.publics == other.publics
+            && self.intakes == other.intakes
             && self.revocations == other.revocations
     }
 }
@@ -92,6 +97,7 @@ impl Keyring {
             dir: dir.to_owned(),
             secrets: BTreeMap::new(),
             publics: BTreeMap::new(),
+            intakes: BTreeMap::new(),
             revocations: BTreeMap::new(),
             remote: None,
         };
@@ -141,7 +147,9 @@ impl Keyring {
         let damaged = || KeyError::Damaged(path.to_owned());
         let mut lines = text.split_whitespace();
         let first = lines.next().ok_or_else(damaged)?;
-        if extension == "pub" {
+        if (kind, extension) == (KeyKind::Intake, "pub") {
+            self.intakes.insert(number, first.parse().map_err(|_| damaged())?);
+        } else if extension == "pub" {
             let key = first.parse().map_err(|_| damaged())?;
             self.publics.insert(number, Public { key, voucher: lines.next().map(str::to_owned) });
         } else {
@@ -175,7 +183,7 @@ impl Keyring {
     /// Makes a new keyring, or finishes one whose making was cut short. The caller must know
     /// that no archive depends on keys that were here before.
     pub fn create(dir: &Path) -> Result<Self, KeyError> {
-        for kind in KeyKind::ALL {
+        for kind in KeyKind::ALL.into_iter().filter(|kind| *kind != KeyKind::Intake) {
             KeyFile::secret(kind, 1, &Secret::random()?).write(dir)?;
         }
         let key =
@@ -242,6 +250,7 @@ impl Keyring {
     pub fn newest_number(&self, kind: KeyKind) -> u16 {
         match kind {
             KeyKind::Signing => self.publics.keys().copied().max(),
+            KeyKind::Intake => self.intakes.keys().copied().max(),
             _ => self.all(kind).next_back().map(|(number, _)| number),
         }
         .unwrap_or(0)
@@ -279,6 +288,10 @@ impl KeyFile {
             name: format!("signing-{number}.pub"),
             text: format!("{}\n{voucher}", public.key).into(),
         }
+    }
+
+    pub(crate) fn intake(number: u16, key: &sealtrail_intake::PublicKey) -> Self {
+        Self { name: format!("intake-{number}.pub"), text: format!("{key}\n").into() }
     }
 
     pub(crate) fn revocation(number: u16, revocation: &Revocation) -> Self {

@@ -7,6 +7,7 @@
 //! This crate's Rust interface is internal to the workspace.
 
 mod cipher;
+mod intake;
 mod keyring;
 mod kms;
 mod mac;
@@ -19,6 +20,7 @@ mod subjects;
 
 use std::path::PathBuf;
 
+pub use intake::IntakeKeys;
 pub use keyring::{Fingerprint, KeyFile, KeyKind, Keyring, LiveKeyring};
 pub use kms::Kms;
 pub use mac::{MacError, MacKeys};

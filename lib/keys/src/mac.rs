@@ -29,7 +29,7 @@ pub struct MacKeys {
     keys: Vec<([u8; 8], Prf)>,
 }
 
-fn key_id(ids: &Prf, number: u16) -> [u8; 8] {
+pub(crate) fn key_id(ids: &Prf, number: u16) -> [u8; 8] {
     let ([high, low], [a, b, c, d, e, f, ..]) =
         (number.to_be_bytes(), apply(ids, &[&number.to_be_bytes()]));
     [high, low, a, b, c, d, e, f]

@@ -18,14 +18,15 @@ pub enum Role {
     Archiver,
     /// Searches and reveals, and checks the MACs of what is not archived yet. It cannot sign.
     Reader,
-    /// Verifies, and holds no secret.
+    /// Verifies, or sends. It holds no secret.
     Auditor,
 }
 
 impl Role {
     fn needs(self, kind: KeyKind) -> bool {
         match self {
-            Self::Assembler | Self::Reader => kind != KeyKind::Signing,
+            Self::Assembler => kind != KeyKind::Signing,
+            Self::Reader => !matches!(kind, KeyKind::Signing | KeyKind::Intake),
             Self::Archiver => matches!(kind, KeyKind::Signing | KeyKind::Mac),
             Self::Auditor => false,
         }
@@ -38,6 +39,10 @@ impl Keyring {
         let next = |last: u16| {
             last.checked_add(1).ok_or_else(|| self.missing("number left for a new key".into()))
         };
+        if kind == KeyKind::Intake {
+            let number = next(self.newest_number(kind))?;
+            return self.add_intake_key(number).map(|()| number);
+        }
         if kind != KeyKind::Signing {
             let number = next(self.newest(kind)?.0)?;
             return KeyFile::secret(kind, number, &Secret::random()?)
@@ -111,6 +116,7 @@ impl Keyring {
             files.extend(keys.map(|(number, key)| KeyFile::secret(kind, number, key)));
         }
         files.extend(self.publics.iter().map(|(&number, public)| KeyFile::public(number, public)));
+        files.extend(self.intakes.iter().map(|(&number, key)| KeyFile::intake(number, key)));
         files.extend(self.revocations().map(|(number, it)| KeyFile::revocation(number, it)));
         files
     }
