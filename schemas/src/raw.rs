@@ -24,10 +24,15 @@ impl<'a> Raw<'a> {
         avro::bytes(out, self.fields);
     }
 
-    /// Reads a raw message. Whatever lacks Avro's single-object marker is taken as bare JSON.
+    /// Reads a raw message. Whatever lacks Avro's single-object marker is taken as bare JSON,
+    /// which may be framed for a schema registry.
     pub fn decode(message: &'a [u8]) -> Result<Self, Malformed> {
         if !message.starts_with(&HEADER[..2]) {
-            let fields = message.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(message);
+            let fields = match message {
+                [0xEF, 0xBB, 0xBF, json @ ..] => json,
+                [0, _, _, _, _, json @ ..] if starts_an_object(json) => json,
+                _ => message,
+            };
             return Ok(Self { fields, ..Self::default() });
         }
         let read = || {
@@ -41,6 +46,10 @@ impl<'a> Raw<'a> {
         };
         read().ok_or(Malformed("message of the schema raw.avsc"))
     }
+}
+
+fn starts_an_object(text: &[u8]) -> bool {
+    text.strip_prefix(b"{").is_some_and(|rest| matches!(rest.trim_ascii_start(), [b'"' | b'}', ..]))
 }
 
 /// The trace id in a W3C `traceparent` value, if that is well formed.

@@ -64,6 +64,7 @@ built_in!(
     "cloudtrail",
     "keycloak",
     "spring",
+    "otel",
     "access"
 );
 

@@ -8,7 +8,10 @@ pub(super) fn what_it_is(message: &[u8]) -> Option<&'static str> {
         [0x1F, 0x8B, ..] | [0x28, 0xB5, 0x2F, 0xFD, ..] | [b'P', b'K', 3, 4, ..] => {
             "the message is compressed; unpack it, or give its file to `sealtrail send` or `sealtrail import`"
         }
-        [0, 0, _, _, _, _, ..] => "the message is framed for a schema registry; send plain JSON",
+        [0, 0, _, _, _, _, ..] => {
+            "the message is framed for a schema registry; for Avro, give the trail a schema_registry"
+        }
+        [0xC3, 0x53, ..] => "the message is sealed for intake; send it through Kafka",
         [b'<', b'?' | b'A'..=b'Z' | b'a'..=b'z', ..] => "the message is XML; send one JSON object",
         [b'{', b'\'', ..] => "the message is a Python dictionary; write it with json.dumps",
         [b'H', b'4', b's', b'I', ..] | [b'e', b'y', b'J', ..] => {
