@@ -24,6 +24,8 @@ pub struct Input<'a> {
     pub message: &'a [u8],
     /// The length and hash of the whole, if `message` is only the start of something oversized.
     pub whole: Option<(u64, Hash)>,
+    /// Why it is to be rejected unread.
+    pub refusal: Option<&'a Rejection>,
     /// Its `traceparent` header.
     pub traceparent: Option<&'a str>,
     /// The partition or file that it came from.
@@ -184,9 +186,10 @@ impl Assembler {
     ) -> Result<Outcome, KeyError> {
         let Self { intake, reading, made_id, sealed, matched, last_digest } = self;
         matched.clear();
-        let verdict = match input.whole {
-            Some(_) => Err(Rejection::too_large()),
-            None => read(profile, input.message, &keys.pseudonyms, intake, reading),
+        let verdict = match (input.refusal, input.whole) {
+            (Some(refusal), _) => Err(refusal.clone()),
+            (_, Some(_)) => Err(Rejection::too_large()),
+            _ => read(profile, input.message, &keys.pseudonyms, intake, reading),
         };
         let (raw, Accepted { event, envelopes, is_wrapped }) = match verdict {
             Ok(Some(accepted)) => accepted,

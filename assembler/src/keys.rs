@@ -7,8 +7,8 @@ use sealtrail_keys::{
 };
 use sealtrail_profile::{Intake, Profile};
 
-use crate::Partition;
 use crate::assemble::subjects_of;
+use crate::{Door, Partition};
 
 /// A data key is replaced after an hour, or after this many values.
 const DATA_KEY_MICROS: i64 = 3_600_000_000;
@@ -50,12 +50,25 @@ impl TrailKeys {
         profile: &Profile,
         messages: impl Iterator<Item = &'m [u8]>,
     ) -> Result<(), KeyError> {
+        self.prepare_behind(None, profile, messages)
+    }
+
+    /// The same for messages that have yet to pass a door.
+    pub(crate) fn prepare_behind<'m>(
+        &mut self,
+        mut door: Option<&mut Door>,
+        profile: &Profile,
+        messages: impl Iterator<Item = &'m [u8]>,
+    ) -> Result<(), KeyError> {
         let Some(subjects) = &mut self.subjects else {
             return Ok(());
         };
-        let mut intake = Intake::default();
-        let named: Vec<_> =
-            messages.flat_map(|message| subjects_of(profile, message, &mut intake)).collect();
+        let (mut intake, mut named) = (Intake::default(), Vec::new());
+        for message in messages {
+            let plain =
+                door.as_mut().map_or(Ok(message), |door| door.pass(message).map(|it| it.0))?;
+            named.extend(subjects_of(profile, plain, &mut intake));
+        }
         subjects.prepare(named.iter().map(String::as_str))
     }
 

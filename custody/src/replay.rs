@@ -5,7 +5,7 @@
 
 use std::collections::HashSet;
 
-use sealtrail_assembler::read;
+use sealtrail_assembler::{Door, Entrance, read};
 use sealtrail_import::{Appender, Memory, Message};
 use sealtrail_keys::{Digest, Digester, Pseudonymizer};
 use sealtrail_profile::{Column, Intake, Reading};
@@ -45,8 +45,10 @@ struct Candidate {
 }
 
 impl Custodian<'_> {
-    /// Replays, or with `dry_run` only counts.
-    pub fn replay(&self, dry_run: bool) -> Result<Replayed> {
+    /// Replays, or with `dry_run` only counts. A message may have been rejected by an assembler that
+    /// could not take it through this entrance.
+    pub fn replay(&self, entrance: Entrance, dry_run: bool) -> Result<Replayed> {
+        let mut door = Door::new(self.target.keyring, self.trail(), entrance)?;
         self.keys.archive.require_indexed_head(self.trail(), Chain::Import)?;
         let mut appender = if dry_run { None } else { Some(Appender::open(self.target)?) };
         let (mut result, mut batch, mut bytes) = (Replayed::default(), Vec::new(), 0);
@@ -59,7 +61,14 @@ impl Custodian<'_> {
         let doomed: HashSet<_> = due.into_iter().flat_map(|due| due.tokens).collect();
         while let Some(row) = rows.next().transpose()? {
             bytes += row.body.len();
-            batch.extend(self.candidate(&row, &doomed, &mut revealer, &digester, &mut result)?);
+            batch.extend(self.candidate(
+                &row,
+                &doomed,
+                &mut revealer,
+                &mut door,
+                &digester,
+                &mut result,
+            )?);
             if batch.len() < BATCH_ROWS && bytes < BATCH_BYTES && rows.peek().is_some() {
                 continue;
             }
@@ -84,6 +93,7 @@ impl Custodian<'_> {
         row: &Row,
         doomed: &HashSet<String>,
         revealer: &mut Revealer<'_>,
+        door: &mut Door,
         digester: &Digester,
         result: &mut Replayed,
     ) -> Result<Option<Candidate>> {
@@ -98,6 +108,7 @@ impl Custodian<'_> {
             .and_then(|mut opened| opened.pop())
             .map(|(_, message)| message)
             .unwrap_or_default();
+        let message = door.pass(&message)?.0.to_vec();
         let (mut intake, mut reading) = (Intake::default(), Reading::default());
         let pseudonyms = Pseudonymizer::newest(self.target.keyring, self.trail())?;
         match read(self.target.profile, &message, &pseudonyms, &mut intake, &mut reading) {

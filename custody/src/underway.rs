@@ -6,7 +6,7 @@ use sealtrail_kafka::{Delivered, Kafka, KafkaFault, Rereader, bounds, describe};
 use sealtrail_keys::{MacError, MacKeys};
 use sealtrail_reader::ReadingKeys;
 use sealtrail_schemas::canonical::{Canonical, TopicId};
-use sealtrail_schemas::names::{Chain, canonical_topic, raw_topic};
+use sealtrail_schemas::names::{Chain, canonical_topic};
 use sealtrail_schemas::record::Record;
 use sealtrail_storage::store::StoreError;
 
@@ -19,6 +19,8 @@ const PATIENCE: Duration = Duration::from_secs(15);
 pub struct Topics<'a> {
     /// The cluster.
     pub kafka: &'a Kafka,
+    /// The trail's raw topic.
+    pub raw: &'a str,
     /// The archive, and the keys that tell a forged message.
     pub keys: &'a ReadingKeys,
 }
@@ -26,11 +28,11 @@ pub struct Topics<'a> {
 impl Pipeline for Topics<'_> {
     /// Reads from each partition's head up to the end that the raw topic has now.
     fn underway(&self, trail: &str, visit: &mut dyn FnMut(&Record<'_>)) -> Result<()> {
-        let Self { kafka, keys: ReadingKeys { archive, keyring, .. } } = self;
+        let Self { kafka, raw, keys: ReadingKeys { archive, keyring, .. } } = self;
         let fault = |fault: KafkaFault| {
             StoreError::Failed(format!("cannot see what is still in Kafka: {fault}"))
         };
-        let (raw, canonical) = (raw_topic(trail), canonical_topic(trail));
+        let (raw, canonical) = (raw.to_string(), canonical_topic(trail));
         let inspector = kafka.inspector().map_err(fault)?;
         let facts = describe(&inspector, &[raw.clone(), canonical.clone()]).map_err(fault)?;
         let (raw_facts, canonical_facts) = (facts[0], facts[1]);

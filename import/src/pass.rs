@@ -315,6 +315,7 @@ impl Pass<'_, '_> {
                 position: progress.next as i64,
                 digest: Some(digest),
                 now: current.now,
+                refusal: None,
                 traceparent: None,
                 replay_of: rejected.as_deref(),
                 alarms: &[],

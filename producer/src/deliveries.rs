@@ -1,5 +1,6 @@
 //! What becomes of each message that a producer has taken.
 
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -12,25 +13,38 @@ use sealtrail_kafka::Throttle;
 
 use crate::Error;
 use crate::confirmation::Confirmer;
+use crate::route::Route;
 
 /// The ticket of a message for which nobody waits.
 pub(crate) const UNWATCHED: usize = 0;
 
-/// A message that a client has handed back, to be sent again.
+/// A message that a client has handed back, or could not be given yet.
 pub(crate) struct Returned {
-    pub key: Vec<u8>,
+    pub route: Route,
     pub payload: Vec<u8>,
     pub ticket: usize,
     /// Its batch was too large for the topic, which may be another message's fault.
     pub goes_alone: bool,
 }
 
+/// Someone who waits for the messages with one ticket.
+pub(crate) struct Waiter {
+    pub confirmer: Confirmer,
+    /// How many are not settled yet.
+    pub left: usize,
+    /// The first failure among the others.
+    pub outcome: Result<(), Error>,
+}
+
 #[derive(Default)]
 pub(crate) struct Ledger {
-    pub waiting: HashMap<usize, Confirmer>,
+    pub waiting: HashMap<usize, Waiter>,
+    /// The size of all that has had to wait for the number of partitions.
+    pub parked_bytes: usize,
     /// How many unwatched events Kafka has refused since the last flush, and the gravest reason.
     pub refused: Option<(u64, Error)>,
     pub returned: VecDeque<Returned>,
+    complaint: Option<RDKafkaErrorCode>,
 }
 
 /// What outlives any one client.
@@ -52,6 +66,15 @@ impl Deliveries {
         crate::locked(&self.ledger)
     }
 
+    /// Says once why messages wait for their topic.
+    pub fn complain(&self, topic: &str, code: RDKafkaErrorCode) {
+        if self.ledger().complaint.replace(code) != Some(code) {
+            tracing::warn!(
+                "audit events wait for the topic {topic}: {code}; run `sealtrail init`, and check this user's rights"
+            );
+        }
+    }
+
     pub fn unsettled(&self) -> u64 {
         let settled = self.settled.load(Ordering::Acquire);
         self.taken.load(Ordering::Acquire).saturating_sub(settled)
@@ -71,13 +94,26 @@ impl Deliveries {
                     }
                 });
             }
-            (_, outcome) => {
-                let confirmer = self.ledger().waiting.remove(&ticket);
-                // The caller may have stopped waiting.
-                confirmer.map(|confirmer| confirmer.send(outcome));
-            }
+            (_, outcome) => self.tell(ticket, 1, outcome),
         }
         self.settled.fetch_add(1, Ordering::Release);
+    }
+
+    /// Counts some messages off a ticket, and answers it after the last.
+    pub fn tell(&self, ticket: usize, messages: usize, outcome: Result<(), Error>) {
+        let mut ledger = self.ledger();
+        let Entry::Occupied(mut entry) = ledger.waiting.entry(ticket) else { return };
+        let waiter = entry.get_mut();
+        waiter.left -= messages;
+        if waiter.outcome.is_ok() {
+            waiter.outcome = outcome;
+        }
+        if waiter.left == 0 {
+            let Waiter { confirmer, outcome, .. } = entry.remove();
+            drop(ledger);
+            // The caller may have stopped waiting.
+            let _ = confirmer.send(outcome);
+        }
     }
 }
 
@@ -126,9 +162,15 @@ impl ProducerContext for Reporter {
             ) if ticket == UNWATCHED => self.sends_singly,
             _ => return self.deliveries.settle(ticket, Err(explain(error))),
         };
-        let [key, payload] =
-            [message.key(), message.payload()].map(|it| it.unwrap_or_default().to_vec());
-        self.deliveries.ledger().returned.push_back(Returned { key, payload, ticket, goes_alone });
+        let key = message.key().and_then(|key| key.try_into().ok());
+        let route = key.map_or(Route::Number(message.partition().unsigned_abs()), Route::Key);
+        let payload = message.payload().unwrap_or_default().to_vec();
+        self.deliveries.ledger().returned.push_back(Returned {
+            route,
+            payload,
+            ticket,
+            goes_alone,
+        });
     }
 }
 

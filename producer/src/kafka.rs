@@ -8,12 +8,14 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use rdkafka::ClientConfig;
+use sealtrail_intake::{NotAKey, Sealer};
 use sealtrail_kafka::{Login, Token};
 use sealtrail_schemas::raw::Raw;
 use sealtrail_schemas::{limits, names};
 
-use crate::deliveries::UNWATCHED;
-use crate::link::Link;
+use crate::deliveries::{UNWATCHED, Waiter};
+use crate::link::{Link, QUEUE_BYTES};
+use crate::route::Route;
 use crate::{Confirmation, Error, Event};
 
 /// Properties that a caller may not change, with librdkafka's other names for them.
@@ -32,6 +34,8 @@ const FIXED: [&str; 8] = [
 #[must_use]
 pub struct ProducerBuilder {
     trail: String,
+    topic: String,
+    intake_key: Option<String>,
     properties: BTreeMap<String, String>,
     login: Option<Login>,
     timeout: Duration,
@@ -43,6 +47,17 @@ impl ProducerBuilder {
     pub fn property(mut self, name: &str, value: impl Into<String>) -> Self {
         self.properties.insert(name.to_owned(), value.into());
         self
+    }
+
+    /// Seals each event before it leaves this process, so that only the assembler can read it. The key is
+    /// the text of the keyring's `intake-N.pub`, and is no secret.
+    pub fn intake_key(self, key: &str) -> Self {
+        Self { intake_key: Some(key.to_owned()), ..self }
+    }
+
+    /// The trail's raw topic, if its settings name one.
+    pub fn topic(self, topic: &str) -> Self {
+        Self { topic: topic.to_owned(), ..self }
     }
 
     /// Where tokens come from, for `sasl.mechanism` `OAUTHBEARER`. `fetch` is called on a thread of
@@ -79,6 +94,11 @@ impl ProducerBuilder {
                 "\"{name}\" cannot be changed, as delivery rests on it"
             )));
         }
+        let sealer = |text: &String| {
+            let sealer = text.parse().ok().and_then(|key| Sealer::new(key, &self.trail));
+            sealer.ok_or_else(|| Error::Settings(NotAKey.to_string()))
+        };
+        let sealer = self.intake_key.as_ref().map(sealer).transpose()?;
         let mut config = ClientConfig::new();
         config
             .set("enable.idempotence", "true")
@@ -86,9 +106,9 @@ impl ProducerBuilder {
             .set("partitioner", "murmur2_random")
             // An event that was taken waits out an outage of any length.
             .set("message.timeout.ms", "0")
-            .set("queue.buffering.max.kbytes", "65536")
+            .set("queue.buffering.max.kbytes", (QUEUE_BYTES >> 10).to_string())
             .set("message.max.bytes", limits::MESSAGE_BYTES.to_string())
-            .set("compression.type", "lz4")
+            .set("compression.type", if sealer.is_some() { "none" } else { "lz4" })
             .set("reconnect.backoff.max.ms", "2000")
             // A right or a topic that comes late is noticed only then.
             .set("topic.metadata.refresh.interval.ms", "10000")
@@ -97,7 +117,7 @@ impl ProducerBuilder {
             .extend(self.properties);
         // Nobody else can see them, and they tell which partitions hang.
         config.set("statistics.interval.ms", "500");
-        let link = Arc::new(Link::new(config, self.login, names::raw_topic(&self.trail))?);
+        let link = Arc::new(Link::new(config, self.login, self.topic, sealer.is_some())?);
         let ((open, closing), kept) = (mpsc::channel(), link.clone());
         let thread = std::thread::Builder::new().name("sealtrail-keeper".into());
         let thread = thread
@@ -105,6 +125,7 @@ impl ProducerBuilder {
             .map_err(|it| Error::Failed(it.to_string()))?;
         Ok(Producer {
             link,
+            sealer,
             keeper: Some(Keeper { open, thread }),
             timeout: self.timeout,
             tickets: AtomicUsize::new(1),
@@ -121,6 +142,7 @@ struct Keeper {
 /// Sends events to one trail's raw topic. Share one between threads; dropping it flushes.
 pub struct Producer {
     link: Arc<Link>,
+    sealer: Option<Sealer>,
     keeper: Option<Keeper>,
     timeout: Duration,
     tickets: AtomicUsize,
@@ -131,6 +153,8 @@ impl Producer {
     pub fn builder(bootstrap_servers: &str, trail: &str) -> ProducerBuilder {
         let builder = ProducerBuilder {
             trail: trail.to_owned(),
+            topic: names::raw_topic(trail),
+            intake_key: None,
             properties: BTreeMap::new(),
             login: None,
             timeout: Duration::from_secs(30),
@@ -152,16 +176,30 @@ impl Producer {
     /// Like [`Producer::emit_raw`], and resolves once all in-sync replicas have it.
     #[doc(hidden)]
     pub fn emit_raw_confirmed(&self, raw: &Raw<'_>) -> Confirmation {
-        let (confirmer, confirmation) = Confirmation::pending(self.timeout);
-        let ticket = self.tickets.fetch_add(1, Ordering::Relaxed);
-        self.link.deliveries.ledger().waiting.insert(ticket, confirmer);
-        match self.send(raw, ticket) {
-            Ok(()) => confirmation,
-            Err(error) => {
-                self.link.deliveries.ledger().waiting.remove(&ticket);
-                Err(error).into()
-            }
+        self.emit_all_confirmed([*raw].into_iter())
+    }
+
+    /// The same for several. It resolves once each is stored or has failed. After one that cannot
+    /// be queued, no more are.
+    #[doc(hidden)]
+    pub fn emit_all_confirmed<'a>(
+        &self,
+        mut raws: impl ExactSizeIterator<Item = Raw<'a>>,
+    ) -> Confirmation {
+        if raws.len() == 0 {
+            return Ok(()).into();
         }
+        let (confirmer, confirmation) = Confirmation::pending(self.timeout);
+        let (ticket, deliveries) =
+            (self.tickets.fetch_add(1, Ordering::Relaxed), &self.link.deliveries);
+        deliveries
+            .ledger()
+            .waiting
+            .insert(ticket, Waiter { confirmer, left: raws.len(), outcome: Ok(()) });
+        if let Err(error) = raws.try_for_each(|raw| self.send(&raw, ticket)) {
+            deliveries.tell(ticket, 1 + raws.len(), Err(error));
+        }
+        confirmation
     }
 
     /// Queues a message without checking it, so that even a bad one is accounted for. It is for
@@ -172,11 +210,20 @@ impl Producer {
     }
 
     fn send(&self, raw: &Raw<'_>, ticket: usize) -> Result<(), Error> {
-        let mut message = Vec::with_capacity(raw.fields.len() + 128);
-        raw.encode(&mut message);
-        // The key sends a repeat to the same partition, whose duplicate window then holds it.
-        let key = xxhash_rust::xxh3::xxh3_64(raw.fields).to_be_bytes();
-        self.link.send(&key, &message, ticket)
+        let size = raw.fields.len() + 128;
+        let message = match &self.sealer {
+            Some(sealer) => {
+                (sealer.seal(size, |message| raw.encode(message))).ok_or_else(|| {
+                    Error::Failed("the system gave no random bytes to seal it with".into())
+                })?
+            }
+            None => {
+                let mut message = Vec::with_capacity(size);
+                raw.encode(&mut message);
+                message
+            }
+        };
+        self.link.send(Route::of(raw.fields, self.sealer.is_some()), &message, ticket)
     }
 
     /// Blocks until Kafka has every queued event. It fails if that takes longer than the timeout,

@@ -27,6 +27,7 @@ pub mod http;
 mod kafka;
 mod link;
 mod profile;
+mod route;
 mod sink;
 pub mod sinks;
 mod spool;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use sealtrail_kafka::{Broker, KafkaFault, Parcel, Place, Refusal};
 use sealtrail_keys::LiveKeyring;
 use sealtrail_schemas::counts::Counts;
-use sealtrail_schemas::names::{alarms_topic, canonical_topic, hits_topic, raw_topic};
+use sealtrail_schemas::names::{alarms_topic, canonical_topic, hits_topic};
 use sealtrail_service::{Now, Turn, metrics};
 
 use super::keys::Keys;
@@ -48,7 +48,7 @@ impl<'a, B: Broker> Driver<'a, B> {
 
     fn try_step(&mut self, now: Now) -> Result<Option<Turn<KafkaFault, Stall>>, Stall> {
         let Self { machine, broker, keys, trails } = self;
-        let raw = |place: Place| raw_topic(&trails[place.trail].name);
+        let raw = |place: Place| &trails[place.trail].topic;
         let canonical = |place: Place| canonical_topic(&trails[place.trail].name);
         let event = match machine.next(now) {
             Action::Read(gather) => Event::Read(broker.read(gather)),
@@ -56,7 +56,7 @@ impl<'a, B: Broker> Driver<'a, B> {
                 Event::Keys(at, keys.fetch(at.trail, machine.waiting(at), now)?)
             }
             Action::MeasureRaw(at, question) => {
-                Event::RawBounds(at, question, broker.bounds(&raw(at), at.partition)?)
+                Event::RawBounds(at, question, broker.bounds(raw(at), at.partition)?)
             }
             Action::Describe(which) => Event::Described(describe(broker, trails, which)?),
             Action::Commit(transaction) => commit(broker, trails, &transaction)
@@ -72,7 +72,7 @@ impl<'a, B: Broker> Driver<'a, B> {
             Action::Locate => Event::Located(broker.positions()),
             Action::MeasureEnds { trail, raw, canonical } => Event::Ends {
                 trail,
-                raw: broker.ends(&raw_topic(&trails[trail].name), &raw)?,
+                raw: broker.ends(&trails[trail].topic, &raw)?,
                 canonical: broker.ends(&canonical_topic(&trails[trail].name), &canonical)?,
             },
             Action::Report(trail, backlog) => {
@@ -89,7 +89,7 @@ impl<'a, B: Broker> Driver<'a, B> {
                 Event::ReadBack(at)
             }
             Action::Compare(at, range) => {
-                broker.read_back(&raw(at), at.partition, range, |it| machine.compare(at, it))?;
+                broker.read_back(raw(at), at.partition, range, |it| machine.compare(at, it))?;
                 Event::Compared(at)
             }
             Action::Seek(at, offset) => broker.seek(at, offset).map(|()| Event::Sought(at))?,
@@ -104,8 +104,8 @@ fn describe(
     trails: &[Trail],
     which: Vec<usize>,
 ) -> Result<BTreeMap<usize, Result<Topics, KafkaFault>>, KafkaFault> {
-    let names = which.iter().map(|&trail| &trails[trail].name);
-    let topics: Vec<_> = names.flat_map(|name| [raw_topic(name), canonical_topic(name)]).collect();
+    let both = |&trail: &usize| [trails[trail].topic.clone(), canonical_topic(&trails[trail].name)];
+    let topics: Vec<_> = which.iter().flat_map(both).collect();
     let answers = broker.describe(&topics)?;
     let pairs = answers.as_chunks().0.iter().cloned();
     let topics = pairs.map(|[raw, canonical]| Ok(Topics { raw: raw?, canonical: canonical? }));

@@ -6,7 +6,7 @@ use sealtrail_keys::{Digester, KeyError, Keyring, LiveKeyring, MacKeys};
 use sealtrail_service::Now;
 
 use super::Trail;
-use crate::{Partition, TrailKeys};
+use crate::{Door, Partition, TrailKeys};
 
 pub(super) struct Keys<'a> {
     live: &'a LiveKeyring,
@@ -14,9 +14,15 @@ pub(super) struct Keys<'a> {
     trails: Vec<Drawn<'a>>,
 }
 
+/// All that the machine needs to assemble a trail's messages.
+pub(super) struct Handed {
+    pub keys: TrailKeys,
+    pub door: Door,
+}
+
 struct Drawn<'a> {
     trail: &'a Trail,
-    keys: Option<TrailKeys>,
+    keys: Option<Handed>,
     knows_holds: bool,
 }
 
@@ -46,10 +52,14 @@ impl<'a> Keys<'a> {
         self.macs().map(Some)
     }
 
-    fn fresh(&mut self, trail: usize, now: Now) -> Result<&mut TrailKeys, KeyError> {
+    fn fresh(&mut self, trail: usize, now: Now) -> Result<&mut Handed, KeyError> {
         let (Drawn { trail, keys, .. }, now) = (&mut self.trails[trail], now.wall.as_microsecond());
-        let draw = || TrailKeys::draw(&self.keyring, trail.vault.as_ref(), &trail.name, now);
-        let usable = keys.take().filter(|keys| !keys.is_worn(now)).map_or_else(draw, Ok)?;
+        let draw = || {
+            let door = Door::new(&self.keyring, &trail.name, trail.entrance.clone())?;
+            let keys = TrailKeys::draw(&self.keyring, trail.vault.as_ref(), &trail.name, now);
+            keys.map(|keys| Handed { keys, door })
+        };
+        let usable = keys.take().filter(|it| !it.keys.is_worn(now)).map_or_else(draw, Ok)?;
         Ok(keys.insert(usable))
     }
 
@@ -59,11 +69,11 @@ impl<'a> Keys<'a> {
         trail: usize,
         messages: impl Iterator<Item = &'m [u8]>,
         now: Now,
-    ) -> Result<&mut TrailKeys, KeyError> {
+    ) -> Result<&mut Handed, KeyError> {
         let profile = &self.trails[trail].trail.profile;
-        let keys = self.fresh(trail, now)?;
-        keys.prepare(profile, messages)?;
-        Ok(keys)
+        let handed = self.fresh(trail, now)?;
+        handed.keys.prepare_behind(Some(&mut handed.door), profile, messages)?;
+        Ok(handed)
     }
 
     /// Carries out the erasures of these partitions, all of whose output is committed.
@@ -74,8 +84,11 @@ impl<'a> Keys<'a> {
         now: Now,
     ) -> Result<(), KeyError> {
         let (trail, micros) = (self.trails[index].trail, now.wall.as_microsecond());
-        let knows =
-            self.fresh(index, now)?.erase_due(partitions, trail.erase_delay_micros(), micros)?;
+        let knows = self.fresh(index, now)?.keys.erase_due(
+            partitions,
+            trail.erase_delay_micros(),
+            micros,
+        )?;
         if std::mem::replace(&mut self.trails[index].knows_holds, knows) && !knows {
             tracing::warn!(
                 trail = trail.name,

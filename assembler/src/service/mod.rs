@@ -8,7 +8,6 @@ mod trail;
 
 use sealtrail_kafka::{Connection, Kafka, Member};
 use sealtrail_keys::LiveKeyring;
-use sealtrail_schemas::names::raw_topic;
 use sealtrail_service::{Health, Now};
 
 pub use self::driver::Driver;
@@ -20,7 +19,7 @@ const ROLE: &str = "assembler";
 /// Assembles the trails until told to stop. It waits out every failure.
 pub fn run(kafka: &Kafka, keyring: &LiveKeyring, trails: &[Trail], health: &Health) {
     health.keep_trying(|| {
-        let topics = trails.iter().map(|trail| raw_topic(&trail.name)).collect();
+        let topics = trails.iter().map(|trail| trail.topic.clone()).collect();
         let member = Member::join(kafka, ROLE, topics)?;
         let (broker, sizes) = (Connection::new(kafka, &member)?, Sizes::for_trails(trails));
         let mut driver = Driver::new(broker, keyring, trails, sizes, Now::read())?;

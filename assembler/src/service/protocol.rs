@@ -9,7 +9,7 @@ use sealtrail_service::Turn;
 use sealtrail_service::metrics::Backlog;
 
 use super::Trail;
-use crate::TrailKeys;
+use super::keys::Handed;
 use crate::partition::Output;
 
 /// What the machine wants done. Each is answered with one [`Event`], or with a [`Stall`].
@@ -79,7 +79,7 @@ pub(super) enum Question {
 /// What happened.
 pub(super) enum Event<'k, M> {
     Read(Slice<M>),
-    Keys(Place, &'k mut TrailKeys),
+    Keys(Place, &'k mut Handed),
     RawBounds(Place, Question, Range<u64>),
     Described(BTreeMap<usize, Result<Topics, KafkaFault>>),
     /// With the end of each canonical partition that was written.

@@ -6,10 +6,16 @@ use std::time::Duration;
 use sealtrail_keys::Vault;
 use sealtrail_profile::{AlarmRule, Profile};
 
+use crate::Entrance;
+
 /// A trail to assemble.
 pub struct Trail {
     /// Its name.
     pub name: String,
+    /// Its raw topic.
+    pub topic: String,
+    /// What it takes from there.
+    pub entrance: Entrance,
     /// Its profile.
     pub profile: Arc<Profile>,
     /// How many of each partition's latest records a repeat is compared with.

@@ -34,14 +34,14 @@ impl Topic {
             (self.replicas as u64, self.number("min.insync.replicas"), limits::MESSAGE_BYTES);
         let few = if brokers > 1 { Failure } else { Warning };
         let checks = [
-            (self.partitions < plan.partitions as usize, Failure, format!("has {} partitions of {}; run `sealtrail init`", self.partitions, plan.partitions)),
+            (!plan.is_foreign && self.partitions < plan.partitions as usize, Failure, format!("has {} partitions of {}; run `sealtrail init`", self.partitions, plan.partitions)),
             (replicas < 2, few, "has one replica, so one lost disk loses events; reassign it to three brokers".into()),
             (replicas > 1 && in_sync < 2, Failure, "acknowledges what only one replica has; set min.insync.replicas=2".into()),
             (replicas > 1 && in_sync == replicas, Warning, "will not survive the loss of one broker, as it takes no writes without all its replicas; reassign it to three brokers".into()),
             (in_sync > replicas, Failure, format!("wants more in-sync replicas than it has; set min.insync.replicas={}", replicas / 2 + 1)),
             (self.text("cleanup.policy") != "delete", Failure, "is compacted, which drops events; set cleanup.policy=delete".into()),
             (self.text("unclean.leader.election.enable") == "true", Failure, "can lose acknowledged messages; set unclean.leader.election.enable=false".into()),
-            (self.number("max.message.bytes") < size as u64, if self.number("max.message.bytes") <= 1_000_000 { Failure } else { Warning }, format!("refuses large events: {}; set max.message.bytes={size} if your provider allows it", cap_meaning(self.number("max.message.bytes")))),
+            (!plan.is_foreign && self.number("max.message.bytes") < size as u64, if self.number("max.message.bytes") <= 1_000_000 { Failure } else { Warning }, format!("refuses large events: {}; set max.message.bytes={size} if your provider allows it", cap_meaning(self.number("max.message.bytes")))),
             (self.number("retention.bytes") != u64::MAX, Warning, "deletes by size, read or not; set retention.bytes=-1".into()),
             (
                 u128::from(self.number("retention.ms")) != plan.retention.as_millis(),

@@ -26,6 +26,8 @@ pub struct TopicPlan {
     pub partitions: u32,
     /// How long it keeps messages.
     pub retention: Duration,
+    /// Whether it is the user's own, which is never made or changed.
+    pub is_foreign: bool,
 }
 
 /// Makes the topics that are missing and adds the partitions that are, in the order given. It
@@ -44,6 +46,7 @@ pub fn provision(kafka: &Kafka, plans: &[TopicPlan]) -> Result<Vec<String>, Kafk
     for plan in plans {
         let existing = cluster.topics().iter().find(|topic| topic.name() == plan.name);
         let (what, refusal) = match existing.map(|topic| topic.partitions().len()) {
+            _ if plan.is_foreign => ("is left as it is".into(), None),
             Some(partitions) if partitions >= plan.partitions as usize => ("is there".into(), None),
             Some(_) => {
                 let more = NewPartitions::new(&plan.name, plan.partitions as usize);

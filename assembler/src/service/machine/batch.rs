@@ -10,9 +10,10 @@ use sealtrail_service::Now;
 use super::proof::mark;
 use super::state::{Footing, Move, Slot, State};
 use super::{Machine, Phase};
+use crate::Input;
 use crate::service::Stall;
+use crate::service::keys::Handed;
 use crate::service::protocol::{Action, Question, Transaction};
-use crate::{Input, TrailKeys};
 
 /// A batch is committed this long after its first message.
 const BATCH_TIME: Duration = Duration::from_millis(25);
@@ -150,7 +151,7 @@ impl<M: Delivered> Machine<'_, M> {
     pub(super) fn assemble(
         &mut self,
         place: Place,
-        keys: &mut TrailKeys,
+        Handed { keys, door }: &mut Handed,
         now: Now,
     ) -> Result<(), Stall> {
         let (room, trail, macs) = (self.room(), &self.trails[place.trail], &self.macs[place.trail]);
@@ -193,8 +194,10 @@ impl<M: Delivered> Machine<'_, M> {
                 let Some(oldest) = *oldest else { break };
                 partition.start_within(oldest.min(offset));
             }
-            let (message, traceparent) = (message.payload(), message.traceparent());
-            let input = Input { message, traceparent, position: offset as i64, ..common };
+            let ((message, refusal), traceparent) =
+                (door.pass(message.payload())?, message.traceparent());
+            let (refusal, position) = (refusal.as_ref(), offset as i64);
+            let input = Input { message, refusal, traceparent, position, ..common };
             partition.assemble(&mut self.assembler, &trail.profile, keys, macs, input)?;
             last = waiting.pop_front();
         }

@@ -15,7 +15,7 @@ use std::time::Instant;
 
 use sealtrail_kafka::{Assignment, Delivered, KafkaFault, Place};
 use sealtrail_keys::{Digester, MacKeys};
-use sealtrail_schemas::names::{canonical_topic, raw_topic};
+use sealtrail_schemas::names::canonical_topic;
 use sealtrail_service::{Now, Troubles};
 
 use self::batch::{Batch, Caution};
@@ -177,17 +177,18 @@ impl<'a, M: Delivered> Machine<'a, M> {
     /// All that keeps some trail from progress.
     fn review(&mut self, now: Now) -> Option<KafkaFault> {
         let Self { trails, slots, .. } = self;
-        let topics = self.topics.iter().zip(*trails).filter_map(|(topics, Trail { name, .. })| {
-            let rights = |Topics { raw, canonical }: Topics| {
-                raw.require_reading(&raw_topic(name))?;
-                canonical.require_reading(&canonical_topic(name))?;
-                canonical.require_writing(&canonical_topic(name))
-            };
-            topics.clone().and_then(rights).err()
-        });
+        let topics =
+            self.topics.iter().zip(*trails).filter_map(|(topics, Trail { name, topic, .. })| {
+                let rights = |Topics { raw, canonical }: Topics| {
+                    raw.require_reading(topic)?;
+                    canonical.require_reading(&canonical_topic(name))?;
+                    canonical.require_writing(&canonical_topic(name))
+                };
+                topics.clone().and_then(rights).err()
+            });
         let stuck = slots.iter().filter(|(_, slot)| matches!(slot.state, State::Settled(_)));
         let stuck = stuck.filter_map(|(at, slot)| {
-            slot.pace.stuck(|| raw_topic(&trails[at.trail].name), at.partition, now)
+            slot.pace.stuck(|| trails[at.trail].topic.clone(), at.partition, now)
         });
         let is_sound = |trail| {
             slots.range(Place::all_of(trail)).all(|(_, it)| !matches!(it.state, State::Unknown))

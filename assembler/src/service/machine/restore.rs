@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use sealtrail_kafka::{Delivered, KafkaFault, Place};
-use sealtrail_schemas::names::{canonical_topic, raw_topic};
+use sealtrail_schemas::names::canonical_topic;
 use sealtrail_service::Now;
 
 use super::proof::Comparison;
@@ -59,8 +59,8 @@ impl<M: Delivered> Machine<'_, M> {
         if place.partition < self.topics[place.trail].clone()?.canonical.partitions {
             return Ok(());
         }
-        let name = &self.trails[place.trail].name;
-        let (raw, canonical) = (raw_topic(name), canonical_topic(name));
+        let trail = &self.trails[place.trail];
+        let (raw, canonical) = (&trail.topic, canonical_topic(&trail.name));
         Err(KafkaFault(format!(
             "{canonical} has fewer partitions than {raw}; run `sealtrail init`"
         )))
