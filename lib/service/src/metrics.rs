@@ -45,6 +45,10 @@ metrics! {
         "What open segments use, and their budget.";
     OLDEST_UNARCHIVED: GaugeVec = "sealtrail_oldest_unarchived_age_seconds", ["role", "trail"],
         "How long the oldest message that this replica still owes has been in its topic.";
+    INGEST_REQUESTS: IntCounterVec = "sealtrail_ingest_requests_total", ["trail", "caller", "status"],
+        "Requests that `ingest` has answered.";
+    INGESTED: IntCounterVec = "sealtrail_ingested_total", ["trail", "caller"],
+        "Events that `ingest` has seen Kafka confirm.";
     ANCHOR_AGE: GaugeVec = "sealtrail_anchor_age_seconds", ["party"],
         "The age of the last round of the anchors that this party has answered, or with no party, of the last.";
     RETENTION: IntGaugeVec = "sealtrail_topic_retention_seconds", ["role", "trail"],
