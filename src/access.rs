@@ -27,7 +27,12 @@ pub struct Recorder {
 impl Recorder {
     pub fn new(settings: &Arc<Settings>) -> Outcome<Self> {
         let producer = settings.has_kafka().then(|| {
-            Ok::<_, Failure>(settings.producer(&settings.access_trail())?.timeout(TIMEOUT).build()?)
+            Ok::<_, Failure>(
+                settings
+                    .producer(settings.trail(&settings.access_trail())?)?
+                    .timeout(TIMEOUT)
+                    .build()?,
+            )
         });
         Ok(Self {
             settings: settings.clone(),

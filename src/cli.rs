@@ -7,8 +7,8 @@ use std::sync::Arc;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    acknowledge, anchor, custody, demo, doctor, evidence, import, index, init, keys, profile,
-    prove, query, send, serve, service, sql, verify,
+    acknowledge, anchor, custody, demo, doctor, evidence, import, index, ingest, init, keys,
+    profile, prove, query, send, serve, service, sql, verify,
 };
 use crate::failure::Outcome;
 use crate::settings::Settings;
@@ -63,6 +63,8 @@ enum Command {
     Init,
     /// Send files or standard input to Kafka
     Send(send::Args),
+    /// Run the service that takes events over HTTP
+    Ingest(ingest::Args),
     /// Run the service that turns raw events into sealed records
     Assemble(service::Args),
     /// Run the service that writes records to the archive
@@ -110,8 +112,10 @@ enum Command {
 
 impl Cli {
     pub fn run(self) -> Outcome {
-        let is_service =
-            matches!(self.command, Command::Assemble(_) | Command::Archive(_) | Command::Serve(_));
+        let is_service = matches!(
+            self.command,
+            Command::Assemble(_) | Command::Archive(_) | Command::Ingest(_) | Command::Serve(_)
+        );
         terminal::start_logging(self.log_format, is_service);
         let settings = Arc::new(Settings::load(self.config.as_deref(), &self.dir)?);
         match self.command {
@@ -120,6 +124,7 @@ impl Cli {
             Command::Index(args) => index::run(&settings, &args),
             Command::Anchor(args) => anchor::run(&settings, &args),
             Command::Evidence(args) => evidence::run(&settings, &args),
+            Command::Ingest(args) => ingest::run(&settings, &args),
             Command::Init => init::run(&settings),
             Command::Send(args) => send::run(&settings, &args),
             Command::Assemble(args) => service::run_assembler(&settings, &args),

@@ -28,7 +28,7 @@ pub fn as_custodian<T>(
     let keys = &settings.reading_keys()?;
     super::query::require_known(settings, &keys.archive, trail)?;
     let trail = settings.trail_as_stored(trail, keys)?;
-    let topics = settings.topics(keys);
+    let topics = settings.topics(&trail, keys);
     let pipeline = topics.as_ref().map(|topics| topics as &dyn Pipeline);
     let on_progress = &|Progress { step, done, of }| {
         show_progress(|| match of {
@@ -364,10 +364,10 @@ pub struct ReplayArgs {
 
 pub fn replay(settings: &Arc<Settings>, args: &ReplayArgs) -> Outcome {
     let (trail, mut settings) = (args.trail.resolve(settings)?, Settings::clone(settings));
-    let name = trail.name.clone();
+    let (name, entrance) = (trail.name.clone(), trail.entrance(&settings)?);
     settings.trails.insert(name.clone(), trail);
     let (result, settled) = with_subjects(&settings, &name, &args.reason, |custodian| {
-        let result = custodian.replay(args.dry_run)?;
+        let result = custodian.replay(entrance, args.dry_run)?;
         Ok((result, if args.dry_run { Settled::default() } else { custodian.settle()? }))
     })?;
     if args.json {

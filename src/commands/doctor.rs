@@ -9,12 +9,12 @@ use sealtrail_reader::output::printable;
 use sealtrail_schemas::checkup::{Finding, Grade};
 use sealtrail_storage::checkup::check_store;
 
+use super::init::plans_of;
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
 use crate::terminal::say;
 
 pub fn run(settings: &Settings) -> Outcome {
-    let topics: Vec<_> = settings.trails.values().map(|trail| trail.topics()).collect();
     let checks: [&dyn Fn() -> Outcome<Vec<Finding>>; 8] = [
         &|| {
             settings
@@ -26,6 +26,9 @@ pub fn run(settings: &Settings) -> Outcome {
         &|| {
             if settings.has_kafka() {
                 settings.kafka()?.check_clients().map_err(Failure::Usage)?;
+                // The checks name a topic that is missing, among all the rest.
+                let plans = |trail| plans_of(settings, trail).unwrap_or_else(|_| trail.topics());
+                let topics: Vec<_> = settings.trails.values().map(plans).collect();
                 Ok(check_kafka(settings.kafka()?, &topics)?)
             } else {
                 Ok(Vec::new())

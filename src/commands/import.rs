@@ -120,7 +120,8 @@ pub fn import(
         let (on_problem, on_progress) =
             (&|problem| reading.problem(&problem), &|items| reading.bar.set_position(items));
         let is_erased = &keys.erasures(&trail.name);
-        let topics = settings.topics(keys).filter(|_| settings.trails.contains_key(&trail.name));
+        let topics =
+            settings.topics(trail, keys).filter(|_| settings.trails.contains_key(&trail.name));
         let pipeline = topics.as_ref().map(|topics| topics as &dyn Pipeline);
         let custodian =
             Custodian { target, keys, pipeline, who: "", reason: "", on_progress: &drop };

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use sealtrail_evidence::summary::LockMode;
+use sealtrail_kafka::TopicPlan;
+use sealtrail_keys::KeyKind;
 use sealtrail_reader::ReadingKeys;
 use sealtrail_schemas::checkup::Grade;
 use sealtrail_storage::ArchiveError;
 use sealtrail_storage::dossier::Entry;
-use sealtrail_storage::identity::OwnKeys;
+use sealtrail_storage::identity::{self, OwnKeys};
 
 use super::custody::as_custodian;
 use crate::failure::{Failure, Outcome};
@@ -63,6 +65,10 @@ pub fn prepare(settings: &Settings, trails: &[&Trail]) -> Outcome<Vec<String>> {
         }
     }
 
+    if trails.iter().any(|trail| trail.is_sealed()) {
+        lines.push(format!("senders seal to {}", intake_key(settings, own.as_ref())?));
+    }
+
     for trail in trails.iter().filter(|trail| trail.is_erasable()) {
         settings.subject_store()?.prepare(false)?;
         trail.vault(settings)?;
@@ -79,20 +85,55 @@ pub fn prepare(settings: &Settings, trails: &[&Trail]) -> Outcome<Vec<String>> {
         ));
     }
     if settings.has_kafka() && !trails.is_empty() {
-        let plans: Vec<_> = trails.iter().flat_map(|trail| trail.topics()).collect();
+        let by_trail: Vec<_> =
+            trails.iter().map(|trail| plans_of(settings, trail)).collect::<Outcome<_>>()?;
+        let plans = by_trail.concat();
         let done = sealtrail_kafka::provision(settings.kafka()?, &plans)?;
         lines.extend(
             plans.iter().zip(done).map(|(plan, what)| format!("topic {} {what}", plan.name)),
         );
         // A topic that someone else made, or that a provider cut down, may promise less than ours.
-        let plans: Vec<_> = trails.iter().map(|trail| trail.topics()).collect();
-        let findings = sealtrail_kafka::check_kafka(settings.kafka()?, &plans).unwrap_or_default();
+        let findings =
+            sealtrail_kafka::check_kafka(settings.kafka()?, &by_trail).unwrap_or_default();
         let flaws = findings
             .into_iter()
             .filter(|it| it.grade != Grade::Fine && !it.text.contains("has one replica"));
         lines.extend(flaws.map(|it| format!("note: {}", it.text)));
     }
     Ok(lines)
+}
+
+/// The key for sealed intake. The first is made now, if this is the whole keyring.
+fn intake_key(settings: &Settings, own: Option<&OwnKeys>) -> Outcome<String> {
+    let (store, kind) = (settings.store()?, KeyKind::Intake);
+    let is_whole = |own: &&OwnKeys| own.newest_number(KeyKind::Pseudonym) > 0;
+    if let Some(own) = own.filter(is_whole).filter(|own| own.intake_key().is_err()) {
+        identity::require_newest(&*store, own, kind)?;
+        own.rotate(kind)?;
+        OwnKeys::admit(&*store, Arc::new(settings.keyring()?))?
+            .register(&*store, |key| key.kind == kind)?;
+        remark(
+            "An intake key was made. Back the keyring up, and export it again to each role, assemblers first.",
+        );
+    }
+    Ok(settings.keyring()?.intake_key()?.to_string())
+}
+
+/// A trail's topics. The canonical one needs as many partitions as a raw topic of the user's own has.
+pub fn plans_of(settings: &Settings, trail: &Trail) -> Outcome<Vec<TopicPlan>> {
+    let mut plans = trail.topics();
+    if plans.iter().any(|plan| plan.is_foreign) {
+        let (inspector, topic) =
+            (settings.kafka()?.inspector()?, std::slice::from_ref(&trail.topic));
+        let facts = sealtrail_kafka::describe_each(&inspector, topic)?.remove(0).map_err(|_| {
+            Failure::Usage(format!(
+                "trails.{}.topic names {}, which is not there or which this Kafka user may not describe; Sealtrail does not make it",
+                trail.name, trail.topic
+            ))
+        })?;
+        plans[0].partitions = facts.partitions;
+    }
+    Ok(plans)
 }
 
 /// Sets up the subject keys of an erasable trail, unless its records show that they have been lost.

@@ -24,6 +24,7 @@ pub enum KindChoice {
     Signing,
     Mac,
     Pseudonym,
+    Intake,
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -36,11 +37,11 @@ pub enum RoleChoice {
 
 #[derive(clap::Subcommand)]
 pub enum Args {
-    /// Show the keyring's files and its public key
+    /// Show the keyring's files and its public keys
     List,
     /// Add new keys. Running services take them up, and the old ones stay for what they sealed
     Rotate {
-        /// Only this kind; may be repeated [default: all]
+        /// Only this kind; may be repeated [default: all that the keyring has]
         #[arg(long, value_delimiter = ',')]
         kind: Vec<KindChoice>,
         /// Why. It is stored in clear
@@ -52,6 +53,9 @@ pub enum Args {
         /// Why. It is stored in clear
         #[arg(long, value_parser = some_reason)]
         reason: String,
+        /// Go on although `verify` fails. The segments that it names may then count for nothing
+        #[arg(long)]
+        despite_problems: bool,
         /// Go ahead. Without it, only show what would happen
         #[arg(long)]
         yes: bool,
@@ -77,11 +81,15 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
     let keyring = settings.keyring()?;
     let trust = keyring.trust()?;
     match args {
-        Args::List => Ok(say!("{}\npublic key {}", keyring.files().join("\n"), trust.keys()[0])?),
+        Args::List => {
+            say!("{}\npublic key {}", keyring.files().join("\n"), trust.keys()[0])?;
+            Ok(keyring.intake_key().map_or(Ok(()), |key| say!("intake key {key}"))?)
+        }
         Args::Rotate { kind, reason } => {
             let mut kinds: BTreeSet<_> =
                 kind.iter().map(|&kind| KeyKind::ALL[kind as usize]).collect();
-            kinds.extend(KeyKind::ALL.into_iter().filter(|_| kind.is_empty()));
+            let is_in_use = |it: &KeyKind| *it != KeyKind::Intake || keyring.intake_key().is_ok();
+            kinds.extend(KeyKind::ALL.into_iter().filter(|it| kind.is_empty() && is_in_use(it)));
             if keyring.has_remote_master() && kinds.remove(&KeyKind::Master) {
                 remark("The master key is in KMS: rotate it there, or name another in keys.kms.");
             }
@@ -108,7 +116,9 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
                 files.join(", ")
             )?)
         }
-        Args::Revoke { reason, yes } => super::revoke::run(settings, reason, *yes),
+        Args::Revoke { reason, despite_problems, yes } => {
+            super::revoke::run(settings, reason, *despite_problems, *yes)
+        }
         Args::Export { role, folder, secret, reason } => {
             if secret.is_some() && std::io::stdout().is_terminal() {
                 let problem =

@@ -8,6 +8,7 @@ pub mod doctor;
 pub mod evidence;
 pub mod import;
 pub mod index;
+pub mod ingest;
 pub mod init;
 pub mod keys;
 pub mod profile;

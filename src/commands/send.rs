@@ -11,7 +11,6 @@ use sealtrail_producer::{Error, Producer};
 use sealtrail_profile as profile;
 use sealtrail_profile::Rejection;
 use sealtrail_schemas::hash::Hash;
-use sealtrail_schemas::names::raw_topic;
 use sealtrail_schemas::raw::Raw;
 
 use super::Files;
@@ -137,12 +136,12 @@ impl<'a> Sender<'a> {
     pub fn new(settings: &Settings, trail: &'a Trail) -> Outcome<Self> {
         let kafka = settings.kafka()?;
         // The producer would wait for a broker or a topic for ever, and not say why.
-        let topic = [raw_topic(&trail.name)];
+        let topic = [trail.topic.clone()];
         sealtrail_kafka::describe(&kafka.inspector()?, &topic)?[0].require_writing(&topic[0])?;
         let run = id_prefix();
         Ok(Self {
             trail,
-            producer: settings.producer(&trail.name)?.build()?,
+            producer: settings.producer(trail)?.build()?,
             reading: Reading::new(),
             fields: Default::default(),
             run,
@@ -154,7 +153,7 @@ impl<'a> Sender<'a> {
     fn flush(&mut self) -> Result<(), Error> {
         match self.producer.flush() {
             Err(Error::Invalid(problem)) => {
-                self.reading.problem(&InputError { name: raw_topic(&self.trail.name), problem });
+                self.reading.problem(&InputError { name: self.trail.topic.clone(), problem });
                 Ok(())
             }
             flushed => flushed,

@@ -8,7 +8,7 @@ use std::time::Duration;
 use sealtrail_archiver::Archiving;
 use sealtrail_kafka::check_login;
 use sealtrail_keys::{Digester, LiveKeyring, MacKeys};
-use sealtrail_schemas::names::{alarms_topic, canonical_topic, raw_topic};
+use sealtrail_schemas::names::{alarms_topic, canonical_topic};
 use sealtrail_service::{Health, alarms, http, metrics};
 use sealtrail_storage::dossier;
 use sealtrail_storage::identity::OwnKeys;
@@ -60,9 +60,9 @@ pub fn watched(settings: &Settings, role: &'static str) -> Outcome<Arc<Health>> 
 }
 
 /// Starts the metrics of how far behind a role is on each trail's topic.
-fn start_measuring(role: &str, trails: &[&Trail], topic: fn(&str) -> String) {
+fn start_measuring(role: &str, trails: &[&Trail], topic: fn(&Trail) -> String) {
     for trail in trails {
-        let plan = trail.topics().into_iter().find(|plan| plan.name == topic(&trail.name));
+        let plan = trail.topics().into_iter().find(|plan| plan.name == topic(trail));
         metrics::RETENTION
             .with_label_values(&[role, &trail.name])
             .set(plan.map_or(0, |plan| plan.retention.as_secs() as i64));
@@ -72,13 +72,13 @@ fn start_measuring(role: &str, trails: &[&Trail], topic: fn(&str) -> String) {
 
 pub fn run_assembler(settings: &Settings, args: &Args) -> Outcome {
     let trails = settings.selected(&args.trail)?;
-    start_measuring("assembler", &trails, raw_topic);
+    start_measuring("assembler", &trails, |trail| trail.topic.clone());
     assemble(settings, &trails, &*watched(settings, "assembler")?)
 }
 
 pub fn run_archiver(settings: &Settings, args: &Args) -> Outcome {
     let trails = settings.selected(&args.trail)?;
-    start_measuring("archiver", &trails, canonical_topic);
+    start_measuring("archiver", &trails, |trail| canonical_topic(&trail.name));
     let health = watched(settings, "archiver")?;
     end_within(health.clone(), ARCHIVER_PARTING);
     if settings.status_address().is_some() {

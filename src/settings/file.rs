@@ -20,6 +20,7 @@ pub struct File {
     pub anchor: Anchor,
     pub archive: Archive,
     pub index: Index,
+    pub ingest: Ingest,
     pub keys: Keys,
     pub serve: Serve,
     pub services: Services,
@@ -78,6 +79,9 @@ pub struct Keys {
 pub struct Trail {
     pub profile: Option<String>,
     pub retention: Option<Period>,
+    pub topic: Option<String>,
+    pub intake: Option<Intake>,
+    pub schema_registry: Option<Secret>,
     pub partitions: Option<u32>,
     pub erasable: Option<bool>,
     pub erase_delay: Option<Period>,
@@ -90,6 +94,31 @@ pub struct Trail {
     pub raw_retention: Option<Period>,
     pub canonical_retention: Option<Period>,
     pub copied_topics: BTreeMap<TopicId, bool>,
+}
+
+#[derive(Deserialize, Clone, Copy, PartialEq, Eq)]
+#[serde(rename_all = "kebab-case")]
+pub enum Intake {
+    Plain,
+    Sealed,
+    SealedOnly,
+}
+
+#[derive(Deserialize, Default, Clone)]
+#[serde(default, deny_unknown_fields)]
+pub struct Ingest {
+    pub listen: Option<std::net::SocketAddr>,
+    pub tokens: Vec<Writer>,
+}
+
+#[derive(Deserialize, Clone)]
+#[serde(deny_unknown_fields)]
+pub struct Writer {
+    pub name: String,
+    pub secret: Secret,
+    #[serde(default)]
+    pub write: Vec<String>,
+    pub rate: Option<std::num::NonZeroU32>,
 }
 
 #[derive(Deserialize, Default, Clone)]

@@ -114,9 +114,21 @@ impl Settings {
         let longest = settings.trails.values().filter_map(kept).max_by_key(Period::length);
         access.profile.get_or_insert("access".into());
         access.partitions.get_or_insert(1);
+        // It holds the values that were searched for.
+        if settings.trails.values().any(Trail::is_sealed) {
+            access.intake.get_or_insert(file::Intake::Sealed);
+        }
         access.retention = access.retention.or(longest).or(default_retention());
         let access = Trail::new(&access_name, access, &settings.base)?;
         settings.trails.insert(access_name, access);
+        let mut readers = BTreeMap::new();
+        for Trail { name, topic, .. } in settings.trails.values() {
+            if let Some(other) = readers.insert(topic, name) {
+                return usage(format!(
+                    "trails {other} and {name} both read {topic}; give each its own topic"
+                ));
+            }
+        }
         Ok(settings)
     }
 

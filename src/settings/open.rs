@@ -1,5 +1,6 @@
 //! Opens what the settings name: stores, keys, secrets and clients.
 
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -8,6 +9,7 @@ use sealtrail_custody::Topics;
 use sealtrail_evidence::note::Trust;
 use sealtrail_evidence::summary::LockMode;
 use sealtrail_import::Target;
+use sealtrail_ingest::Caller;
 use sealtrail_kafka::Kafka;
 use sealtrail_keys::{Keyring, Kms, RemoteMaster, Vault};
 use sealtrail_producer::{Producer, ProducerBuilder};
@@ -20,6 +22,7 @@ use sealtrail_storage::checkup::honours_conditions;
 use sealtrail_storage::identity::{self, OwnKeys};
 use sealtrail_storage::store::{Folder, S3, S3Address, Store, StoreVault};
 
+use super::file::Writer;
 use super::{Settings, Trail, read_text, usage};
 use crate::failure::{Failure, Outcome};
 
@@ -61,9 +64,38 @@ impl Settings {
         Ok(serve)
     }
 
+    /// The address of `ingest`, and its callers with their secrets read.
+    pub fn ingest(&self) -> Outcome<(Option<SocketAddr>, Vec<Caller>)> {
+        let mut callers = Vec::new();
+        for Writer { name, secret, write, rate } in &self.file.ingest.tokens {
+            let secret = self.secret(secret)?;
+            if secret.len() < 16 {
+                return usage(format!(
+                    "the secret of `{name}` under [ingest] must have at least 16 characters"
+                ));
+            }
+            let mut trails = Vec::new();
+            for name in write {
+                // Only the server and the command line say who looked at what.
+                let every = self.trails.keys().filter(|it| **it != self.access_trail());
+                match name.as_str() {
+                    "*" => trails.extend(every.cloned()),
+                    name => trails.push(self.trail(name)?.name.clone()),
+                }
+            }
+            callers.push(Caller { name: name.clone(), secret, trails, rate: *rate });
+        }
+        Ok((self.file.ingest.listen, callers))
+    }
+
     /// A producer for a trail, with the operator's Kafka properties.
-    pub fn producer(&self, trail: &str) -> Outcome<ProducerBuilder> {
-        let (kafka, mut builder) = (self.kafka()?, Producer::builder("", trail));
+    pub fn producer(&self, trail: &Trail) -> Outcome<ProducerBuilder> {
+        let (kafka, mut builder) =
+            (self.kafka()?, Producer::builder("", &trail.name).topic(&trail.topic));
+        if trail.is_sealed() {
+            builder =
+                builder.intake_key(&Keyring::load(&self.keys_dir())?.intake_key()?.to_string());
+        }
         if let Some(login) = kafka.login().cloned() {
             builder = builder.tokens(move || login.token());
         }
@@ -88,8 +120,8 @@ impl Settings {
         })
     }
 
-    pub fn topics<'a>(&'a self, keys: &'a ReadingKeys) -> Option<Topics<'a>> {
-        self.kafka().ok().map(|kafka| Topics { kafka, keys })
+    pub fn topics<'a>(&'a self, trail: &'a Trail, keys: &'a ReadingKeys) -> Option<Topics<'a>> {
+        self.kafka().ok().map(|kafka| Topics { kafka, raw: &trail.topic, keys })
     }
 
     pub fn has_kafka(&self) -> bool {

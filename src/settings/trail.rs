@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::SignedDuration;
+use sealtrail_assembler::Entrance;
 use sealtrail_evidence::summary::LockMode;
 use sealtrail_kafka::TopicPlan;
 use sealtrail_keys::Vault;
 use sealtrail_profile::{AlarmRule, BUILT_IN, Profile};
+use sealtrail_registry::Registry;
 use sealtrail_schemas::names::{self, canonical_topic, raw_topic};
 use sealtrail_schemas::retention::Period;
 use sealtrail_storage::Policy;
@@ -21,6 +23,8 @@ const DAY: Duration = Duration::from_secs(86_400);
 #[derive(Clone)]
 pub struct Trail {
     pub name: String,
+    /// Its raw topic.
+    pub topic: String,
     pub profile: Arc<Profile>,
     written: file::Trail,
 }
@@ -44,6 +48,14 @@ pub fn profile_text(name: &str, base: &Path) -> Outcome<String> {
 
 pub fn load_profile(name: &str, base: &Path) -> Outcome<Profile> {
     Profile::parse(&profile_text(name, base)?).or_else(|error| usage(format!("{name}, {error}")))
+}
+
+/// Whether a trail may read this topic. A name with other characters could be taken for a pattern.
+fn is_own_topic(topic: &str) -> bool {
+    let ours = [canonical_topic, names::alarms_topic, names::hits_topic];
+    let is_name = (1..250).contains(&topic.len())
+        && topic.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+    is_name && ours.iter().all(|of| !topic.starts_with(&of("")))
 }
 
 impl Trail {
@@ -71,9 +83,15 @@ impl Trail {
                     "in trails.{name}.alarms, a `threshold` above 1 and `within` go together"
                 ));
             }
+            _ if written.topic.as_deref().is_some_and(|topic| !is_own_topic(topic)) => {
+                return usage(format!(
+                    "trails.{name}.topic must be the name of one Kafka topic, and not one of Sealtrail's others"
+                ));
+            }
             _ => {}
         }
-        Ok(Self { name: name.to_owned(), profile: Arc::new(profile), written })
+        let topic = written.topic.clone().unwrap_or_else(|| raw_topic(name));
+        Ok(Self { name: name.to_owned(), topic, profile: Arc::new(profile), written })
     }
 
     /// A trail that the settings do not name.
@@ -123,10 +141,31 @@ impl Trail {
         self.is_erasable().then(|| settings.erasing_vault()).transpose()
     }
 
+    /// Whether our own senders seal its events.
+    pub fn is_sealed(&self) -> bool {
+        self.written.intake.is_some_and(|intake| intake != file::Intake::Plain)
+    }
+
+    /// What it takes from its raw topic.
+    pub fn entrance(&self, settings: &Settings) -> Outcome<Entrance> {
+        let registry = |url| match Registry::new(&settings.secret(url)?) {
+            Some(registry) => Ok(Arc::new(registry)),
+            None => {
+                usage(format!("trails.{}.schema_registry is not an http or https URL", self.name))
+            }
+        };
+        Ok(Entrance {
+            is_sealed_only: self.written.intake == Some(file::Intake::SealedOnly),
+            registry: self.written.schema_registry.as_ref().map(registry).transpose()?,
+        })
+    }
+
     /// What the assembler needs of it.
     pub fn for_assembler(&self, settings: &Settings) -> Outcome<sealtrail_assembler::Trail> {
         Ok(sealtrail_assembler::Trail {
             name: self.name.clone(),
+            topic: self.topic.clone(),
+            entrance: self.entrance(settings)?,
             profile: self.profile.clone(),
             window: self.written.duplicate_window.unwrap_or(100_000),
             vault: self.vault(settings)?,
@@ -140,7 +179,7 @@ impl Trail {
 
     /// What the archiver needs to know of its raw topic.
     pub fn source(&self) -> sealtrail_archiver::Source {
-        let raw = self.topics().into_iter().find(|plan| plan.name == raw_topic(&self.name));
+        let raw = self.topics().into_iter().find(|plan| plan.name == self.topic);
         let retention = raw.map(|plan| plan.retention).unwrap_or_default();
         sealtrail_archiver::Source { retention, copies: self.written.copied_topics.clone() }
     }
@@ -153,6 +192,7 @@ impl Trail {
     /// Its topics. The canonical one comes first, as it must never have fewer partitions than the raw.
     pub fn topics(&self) -> Vec<TopicPlan> {
         let plan = |name, partitions, retention: Option<Period>, days| TopicPlan {
+            is_foreign: self.written.topic.as_ref() == Some(&name),
             name,
             partitions,
             retention: retention.map_or(days * DAY, |period| period.length().unsigned_abs()),
@@ -162,7 +202,7 @@ impl Trail {
         let alarms = [names::alarms_topic(&self.name)].into_iter().chain(self.hits_topic());
         let events = [
             plan(canonical_topic(&self.name), partitions, kept, 7),
-            plan(raw_topic(&self.name), partitions, self.written.raw_retention, 3),
+            plan(self.topic.clone(), partitions, self.written.raw_retention, 3),
         ];
         events.into_iter().chain(alarms.map(|name| plan(name, 1, kept, 7))).collect()
     }
