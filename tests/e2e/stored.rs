@@ -183,6 +183,8 @@ fn messages_that_were_left_in_either_topic_are_archived() {
     {
         let mut site = copy_of(version, Site::bare());
         site.settings.remove("trails");
+        // It names the chains of the fixture's own archive.
+        let _ = fs::remove_file(site.path("keys/revocation-2.json"));
         site.trail = format!("stored-v{version}");
         let settings = "archive.url = 'fresh'\ntrails.TRAIL.profile = 'mule'";
         let site = site

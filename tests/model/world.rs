@@ -342,7 +342,9 @@ impl<'a> World<'a> {
     }
 
     pub fn replay(&self) -> Outcome {
-        self.with_profile(&self.setting.mended_profile, |it| Ok(it.replay(false).map(drop)?))
+        self.with_profile(&self.setting.mended_profile, |it| {
+            Ok(it.replay(Default::default(), false).map(drop)?)
+        })
     }
 
     /// Runs `work` while one of the segments is damaged, in its rows or in its seal.

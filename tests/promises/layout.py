@@ -8,7 +8,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 LIBRARIES = [f"lib/{path.name}" for path in sorted((ROOT / "lib").iterdir())]
 STAGES = {"sealtrail-producer", "sealtrail-assembler", "sealtrail-archiver"}
-ABOVE = STAGES | {f"sealtrail-{name}" for name in ["reader", "server", "import", "custody"]}
+ABOVE = STAGES | {f"sealtrail-{name}" for name in ["reader", "server", "import", "ingest", "custody"]}
 KAFKA = {"rdkafka", "rdkafka-sys"}
 HTTP = {"http", "hyper", "reqwest", "axum"}
 IO = KAFKA | HTTP | {"tokio", "object_store", "openssl-sys", "tempfile"}
@@ -27,6 +27,8 @@ CRATES = {
     "lib/storage": KAFKA,
     "lib/index": KAFKA,
     "lib/anchor": KAFKA,
+    "lib/intake": IO,
+    "lib/registry": KAFKA,
     "lib/kafka": HTTP | {"sealtrail-aws", "object_store"},
 }
 

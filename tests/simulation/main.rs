@@ -338,6 +338,8 @@ fn setting(folder: &std::path::Path) -> Setting {
             max_size: 1 << 20,
         })],
         trails: [Trail {
+            topic: sealtrail_schemas::names::raw_topic(TRAIL),
+            entrance: Default::default(),
             name: TRAIL.into(),
             window: 1000,
             vault: None,

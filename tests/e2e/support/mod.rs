@@ -3,6 +3,7 @@
 mod cases;
 mod cluster;
 mod forgery;
+mod ingest;
 mod kafka;
 mod outside;
 mod process;
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 pub use cases::*;
 pub use cluster::*;
 pub use forgery::*;
+pub use ingest::*;
 pub use kafka::*;
 pub use outside::*;
 pub use process::*;

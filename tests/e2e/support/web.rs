@@ -26,24 +26,37 @@ impl Answer {
 
 #[track_caller]
 pub fn http(method: &str, url: &str, headers: &[(&str, &str)], body: Option<&Value>) -> Answer {
+    let body = body.map(Value::to_string);
+    try_http(method, url, headers, body.as_ref().map(|it| it.as_bytes())).unwrap()
+}
+
+/// The same for any bytes, and for a server that may be down.
+pub fn try_http(
+    method: &str,
+    url: &str,
+    headers: &[(&str, &str)],
+    body: Option<&[u8]>,
+) -> Result<Answer, ureq::Error> {
     let agent = ureq::Agent::config_builder()
         .http_status_as_error(false)
         .max_redirects(0)
         .proxy(None)
         .build()
         .new_agent();
-    let request =
-        Request::builder().method(method).uri(url).header("content-type", "application/json");
+    let mut request = Request::builder().method(method).uri(url);
+    if headers.iter().all(|(name, _)| *name != "content-type") {
+        request = request.header("content-type", "application/json");
+    }
     let request =
         headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
     let response = match body {
-        Some(body) => agent.run(request.body(body.to_string()).unwrap()),
+        Some(body) => agent.run(request.body(body).unwrap()),
         None => agent.run(request.body(()).unwrap()),
     };
-    let (parts, mut body) = response.unwrap().into_parts();
-    let bytes = body.with_config().limit(1 << 30).read_to_vec().unwrap();
+    let (parts, mut body) = response?.into_parts();
+    let bytes = body.with_config().limit(1 << 30).read_to_vec()?;
     let body = String::from_utf8_lossy(&bytes).into_owned();
-    Answer { status: parts.status.as_u16(), headers: parts.headers, body, bytes }
+    Ok(Answer { status: parts.status.as_u16(), headers: parts.headers, body, bytes })
 }
 
 /// A token with these claims, signed with HS256.

@@ -1,0 +1,124 @@
+//! A raw topic of the user's own, and messages that are framed for a schema registry.
+
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering};
+
+use axum::extract::Path;
+use axum::http::StatusCode;
+use serde_json::json;
+
+use crate::support::*;
+
+#[test]
+#[ignore = "needs tests/run"]
+fn a_topic_of_the_users_own_is_read_and_never_altered() {
+    let topic = unique("team.audit");
+    let settings = format!("[trails.TRAIL]\nerasable = true\ntopic = '{topic}'");
+    let site = Site::local("mule").on_kafka(8).with(&settings);
+    site.run("init").exits(2).says("Sealtrail does not make it");
+    site.admin(&["create", &topic, "3"]);
+    let kcat = |words: &[&str], input: &str| {
+        run(
+            Command::new("kcat").args(["-b", site.brokers(), "-t", &topic]).args(words),
+            input.as_bytes(),
+        )
+        .ok()
+        .out
+    };
+    kcat(&["-P"], &events(0..20));
+    site.run("init").ok().says(&format!("topic {topic} is left as it is"));
+    assert!(kcat(&["-L"], "").contains("with 3 partitions"));
+    let _services = site.services();
+    site.await_accounted(20);
+    site.run("doctor").ok().says(&format!("topic {topic} lets a sender's old timestamps"));
+    site.run(&format!("erase --trail TRAIL --subject {SECRET}-person-3 --reason request --yes"))
+        .ok();
+
+    site.admin(&["grow", &topic, "5"]);
+    site.run("init").ok();
+    kcat(&["-P", "-p", "4"], &events(20..22));
+    site.await_accounted(22);
+    assert_eq!(site.verified(), [22, 0, 0, 0]);
+}
+
+#[test]
+fn a_topic_that_would_be_read_twice_or_in_a_circle_is_refused() {
+    for (settings, problem) in [
+        ("trails.TRAIL.topic = '^audit.*'", "the name of one Kafka topic"),
+        ("trails.TRAIL.topic = 'audit.canonical.TRAIL'", "not one of Sealtrail's others"),
+        ("trails.b = { profile = 'mule', topic = 'audit.raw.TRAIL' }", "both read"),
+    ] {
+        Site::local("mule").with(settings).run("init").exits(2).says(problem);
+    }
+}
+
+/// A stand-in that has schema 1, which refers to another. It answers with the status that it is given.
+fn registry(status: Arc<AtomicU16>) -> String {
+    let agent =
+        json!({"type": "record", "name": "a.Agent", "fields": [{"name": "id", "type": "string"}]});
+    let event = json!({"type": "record", "name": "Event", "namespace": "a", "fields": [
+        {"name": "timeStamp", "type": {"type": "long", "logicalType": "timestamp-millis"}},
+        {"name": "agentID", "type": "Agent"},
+        {"name": "actionData", "type": {"type": "map", "values": ["null", "long"]}},
+    ]});
+    let answer = async move |Path(path): Path<String>| {
+        let status = StatusCode::from_u16(status.load(Ordering::Relaxed)).unwrap();
+        let references = json!([{"name": "a.Agent", "subject": "agent", "version": 1}]);
+        match path.as_str() {
+            _ if status != StatusCode::OK => (status, axum::Json(json!({}))),
+            "schemas/ids/1" => {
+                (status, axum::Json(json!({"schema": event.to_string(), "references": references})))
+            }
+            "subjects/agent/versions/1" => {
+                (status, axum::Json(json!({"schema": agent.to_string()})))
+            }
+            _ => (StatusCode::NOT_FOUND, axum::Json(json!({"error_code": 40403}))),
+        }
+    };
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let (url, routes) =
+        (format!("http://{}/api/", listener.local_addr().unwrap()), axum::Router::new());
+    let routes = routes.route("/api/{*path}", axum::routing::get(answer));
+    std::thread::spawn(move || {
+        sealtrail_service::http::serve(listener, routes, || false, Default::default())
+    });
+    url
+}
+
+/// Event `n` in Avro, under a schema's id.
+fn framed(id: u8, n: u8) -> Option<Vec<u8>> {
+    let (time, agent, data) =
+        ([0x80, 0xA0, 0xAB, 0xFE, 0xF9, 0x62], [2, b'a'], [2, 2, b'n', 2, 2 * n, 0]);
+    Some([&[0, 0, 0, 0, id][..], &time, &agent, &data].concat())
+}
+
+#[test]
+#[ignore = "needs tests/run"]
+fn framed_json_needs_no_registry_and_avro_waits_for_one_that_is_down() {
+    let site = Site::local("mule").on_kafka(1).watched().ready();
+    let [assembler, _archiver] = site.services();
+    let json = |n| Some([&[0, 0, 0, 0, 9][..], event(n).to_string().as_bytes()].concat());
+    site.produce("raw", &[json(0), framed(1, 1)]);
+    site.assert_ledger([1, 1, 0, 0]);
+    assert!(site.query("--kind rejected")[0]["actionData"].to_string().contains("schema_registry"));
+    assembler.stop();
+
+    let status = Arc::new(AtomicU16::new(503));
+    let site = site.with(&format!("trails.TRAIL.schema_registry = '{}'", registry(status.clone())));
+    let assembler = site.start("assemble");
+    site.produce("raw", &[json(2)]);
+    site.await_accounted(3);
+    site.produce("raw", &[framed(1, 3), framed(2, 9), Some(vec![0, 0, 0, 0, 1, 2])]);
+    for failure in [503, 404, 401] {
+        status.store(failure, Ordering::Relaxed);
+        assembler.await_stall(&format!("the schema registry answered {failure}"));
+    }
+    assert_eq!(site.verified(), [2, 1, 0, 0]);
+    status.store(200, Ordering::Relaxed);
+    site.await_accounted(6);
+    assert_eq!(site.verified(), [3, 3, 0, 0]);
+    site.run("replay --trail TRAIL");
+    site.assert_each_once(4);
+    assert_eq!(site.query("--actor a")[0]["timeStamp"], "2023-11-14T22:13:20.000000Z");
+}
