@@ -17,6 +17,8 @@ tests:
       - {series: 'kube_deployment_created{namespace="NAMESPACE",deployment="PREFIX-archiver"}', values: 0x100}
       - {series: 'kube_cronjob_created{namespace="NAMESPACE",cronjob="PREFIX-index"}', values: 0x100}
       - {series: 'kube_cronjob_status_last_successful_time{namespace="NAMESPACE",cronjob="PREFIX-index"}', values: 0+60x100}
+      - {series: 'sealtrail_anchor_age_seconds{namespace="NAMESPACE",pod="a"}', values: 0+60x59 0+60x40}
+      - {series: 'sealtrail_anchor_age_seconds{namespace="NAMESPACE",pod="a",party="witness"}', values: 0+60x100}
     promql_expr_test:
       - {expr: 'ALERTS{alertstate="firing"}', eval_time: 86m, exp_samples: []}
   - name: each trouble raises its alert
@@ -71,3 +73,37 @@ tests:
       - expr: count(ALERTS{alertname="SealtrailIndexBehind",alertstate="firing"})
         eval_time: 95m
         exp_samples: [{labels: '{}', value: 1}]
+  # Prometheus drops a label that is empty, as the party of the last round is.
+  - name: an archive that is not anchored raises one alert, whatever its parties and a new replica say
+    interval: 1m
+    input_series:
+      - {series: 'sealtrail_anchor_age_seconds{namespace="NAMESPACE",pod="a"}', values: 0+60x140}
+      - {series: 'sealtrail_anchor_age_seconds{namespace="NAMESPACE",pod="b"}', values: 0+60x140}
+      - {series: 'sealtrail_anchor_age_seconds{namespace="NAMESPACE",pod="new"}', values: _x125 0+60x15}
+      - {series: 'sealtrail_anchor_age_seconds{namespace="NAMESPACE",pod="a",party="witness"}', values: 0+60x140}
+    alert_rule_test:
+      - {alertname: SealtrailAnchorsBehind, eval_time: 125m, exp_alerts: []}
+      - alertname: SealtrailAnchorsBehind
+        eval_time: 135m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The archive has not been anchored for over two hours.
+              runbook: &anchors Archiving goes on, but an auditor's policy fails once its max_delay has passed. Set anchor.enabled if it is not set. Otherwise read the log of the last anchor job. Exit code 3 means that S3 or a party is down, or that a witness must be told the origin or a new key. On 1, a witness may have seen another history; find out why before you use --new-origin.
+  - name: a silent party is named once, until it answers
+    interval: 1m
+    input_series:
+      - {series: 'sealtrail_anchor_age_seconds{namespace="NAMESPACE",pod="a"}', values: 300x150}
+      - {series: 'sealtrail_anchor_age_seconds{namespace="NAMESPACE",pod="a",party="tsa"}', values: 300x150}
+      - {series: 'sealtrail_anchor_age_seconds{namespace="NAMESPACE",pod="a",party="witness"}', values: 0+60x140 300x9}
+      - {series: 'sealtrail_anchor_age_seconds{namespace="NAMESPACE",pod="b",party="witness"}', values: 0+60x140 300x9}
+      - {series: 'sealtrail_anchor_age_seconds{namespace="other",pod="a"}', values: 9000x150}
+    alert_rule_test:
+      - alertname: SealtrailAnchorsBehind
+        eval_time: 135m
+        exp_alerts:
+          - exp_labels: {severity: warning, party: witness}
+            exp_annotations:
+              summary: witness has answered no round of the anchors for over two hours.
+              runbook: *anchors
+      - {alertname: SealtrailAnchorsBehind, eval_time: 145m, exp_alerts: []}

@@ -63,6 +63,18 @@ groups:
         annotations:
           summary: The index is missing, or over an hour behind.
           runbook: Searches stay right but slow down, and the Iceberg tables lack the newest rows. Set settings.index.url if it is not set. Otherwise read the log of the last index job; the first run over an old archive may just be long.
+      - alert: SealtrailAnchorsBehind
+        # A new archiver counts from its start until it finds a round, so the highest age is taken.
+        # While no round is made no party can answer one, and that is a single alert.
+        expr: |
+          max by (party) (sealtrail_anchor_age_seconds{namespace="NAMESPACE", party=""}) > 7200
+          or on ()
+          max by (party) (sealtrail_anchor_age_seconds{namespace="NAMESPACE"}) > 7200
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ with $labels.party }}{{ . }} has answered no round of the anchors{{ else }}The archive has not been anchored{{ end }} for over two hours."
+          runbook: Archiving goes on, but an auditor's policy fails once its max_delay has passed. Set anchor.enabled if it is not set. Otherwise read the log of the last anchor job. Exit code 3 means that S3 or a party is down, or that a witness must be told the origin or a new key. On 1, a witness may have seen another history; find out why before you use --new-origin.
       - alert: SealtrailNearingRetention
         expr: sealtrail_oldest_unarchived_age_seconds{namespace="NAMESPACE"} > 0.25 * sealtrail_topic_retention_seconds
         for: 5m
