@@ -18,6 +18,10 @@ settings:
   # Searches slow down as an archive grows, unless it has an index. Name a bucket with neither locks
   # nor versioning, and the chart keeps one there.
   # index: {url: s3://audit-index/prod}
+  # Outside parties that the anchor job shows each round to; see docs/evidence.md.
+  # anchor:
+  #   witnesses: [{url: https://witness.example, key: witness.example+ID+KEY}]
+  #   timestamps: [{url: https://tsa.example/tsr}]
   trails: {}
 
 # Profiles of your own, as text by name. A trail uses one with `profile: profiles/NAME.toml`.
@@ -27,7 +31,7 @@ profiles: {}
 # `key`, which is ca.crt unless you say otherwise.
 #   kafka   for the brokers; it sets ssl.ca.pem
 #   s3      for S3 and KMS; it sets AWS_CA_BUNDLE
-#   https   for all HTTPS, such as the webhook and the OIDC provider, beside the system's
+#   https   for all HTTPS, such as the webhook, the OIDC provider and witnesses, beside the system's
 authorities: {}
 
 # Every role also takes:
@@ -79,6 +83,10 @@ verify:
   keysSecret: sealtrail-auditor-keys
   # A PersistentVolumeClaim for the chains' heads. With it, each run reads only what is new.
   headsClaim: ""
+  # The text of an auditor's policy, for `verify --policy`; see docs/evidence.md.
+  policy: ""
+  # The PEM that each `root` of the policy names, as text by file name, such as tsa-root.pem.
+  policyRoots: {}
   resources:
     requests: {cpu: 500m, memory: 512Mi}
     limits: {memory: 2Gi}
@@ -91,12 +99,23 @@ index:
     requests: {cpu: 250m, memory: 256Mi}
     limits: {memory: 384Mi}
 
+# It signs, and neither decrypts nor uses Kafka. Give it S3 credentials, and turn it on: it is off
+# at first because it could only fail without them, and because what it writes is locked.
+anchor:
+  enabled: false
+  schedule: "*/5 * * * *"
+  keysSecret: sealtrail-archiver-keys
+  resources:
+    requests: {cpu: 100m, memory: 128Mi}
+    limits: {memory: 384Mi}
+
 networkPolicy:
   enabled: true
   # Peers that may call the reader, and that may scrape metrics. By default, this namespace.
   readerFrom: [{podSelector: {}}]
   metricsFrom: [{podSelector: {}}]
-  # Rules for Kafka, S3, KMS, the webhook and the OIDC provider. DNS is always allowed.
+  # Rules for Kafka, S3, KMS, the webhook, the OIDC provider, witnesses and time authorities.
+  # DNS is always allowed.
   egress: [{}]
 
 monitoring:

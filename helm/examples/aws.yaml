@@ -17,6 +17,14 @@ settings:
     lock: governance
   index:
     url: s3://example-audit-index/prod
+  # Made-up parties: name your own, or leave this out. A witness must be told the origin and the
+  # key that the anchor job prints, and the job fails until then.
+  anchor:
+    witnesses:
+      - url: https://witness.example
+        key: witness.example+6e9d9c75+BL3oUh2O30YZDezKEzr1YpCjpyqjreCQRysGIGswBoXz
+    timestamps:
+      - url: https://tsa.example/tsr
   keys:
     kms: alias/sealtrail
   serve:
@@ -72,14 +80,31 @@ verify:
   # A PersistentVolumeClaim that you make.
   headsClaim: sealtrail-heads
   serviceAccountAnnotations: {eks.amazonaws.com/role-arn: "arn:aws:iam::111122223333:role/sealtrail-verify"}
+  # Once the anchor job has printed its origin:
+  # policy: |
+  #   origins = ["sealtrail-anchors/ORIGIN"]
+  #   max_delay = "6h"
+  #   [[witnesses]]
+  #   url = "https://witness.example"
+  #   key = "witness.example+6e9d9c75+BL3oUh2O30YZDezKEzr1YpCjpyqjreCQRysGIGswBoXz"
+  #   [[timestamps]]
+  #   name = "Example TSA"
+  #   root = "tsa-root.pem"
+  # policyRoots:
+  #   tsa-root.pem: |
+  #     -----BEGIN CERTIFICATE-----
+  #     ...
 index:
   serviceAccountAnnotations: {eks.amazonaws.com/role-arn: "arn:aws:iam::111122223333:role/sealtrail-index"}
+anchor:
+  enabled: true
+  serviceAccountAnnotations: {eks.amazonaws.com/role-arn: "arn:aws:iam::111122223333:role/sealtrail-anchor"}
 
 networkPolicy:
   # The load balancer's subnets.
   readerFrom: [{ipBlock: {cidr: 10.0.0.0/16}}]
   metricsFrom: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}}]
-  # S3, KMS, STS and the OIDC provider, and MSK's port for SCRAM.
+  # S3, KMS, STS, the OIDC provider and the anchors' parties, and MSK's port for SCRAM.
   egress: [{ports: [{port: 443}, {port: 9096}]}]
 
 # Add the `labels` by which your Prometheus selects monitors and rules, if it does.

@@ -47,3 +47,5 @@ reader: {secret: sealtrail-reader, envFrom: [{secretRef: {name: sealtrail-reader
 init: {secret: sealtrail-init, envFrom: [{secretRef: {name: sealtrail-init-s3}}]}
 verify: {envFrom: [{secretRef: {name: sealtrail-verify-s3}}]}
 index: {envFrom: [{secretRef: {name: sealtrail-index-s3}}]}
+# The AWS example also shows the anchors to outside parties.
+anchor: {enabled: true, envFrom: [{secretRef: {name: sealtrail-anchor-s3}}]}

@@ -8,6 +8,19 @@
 {{ dig "index" "url" "" .Values.settings }}
 {{- end }}
 
+{{/* With --reuse-values, a release from before the anchor role has no values for it. */}}
+{{- define "sealtrail.anchors" -}}
+{{ if (.Values.anchor | default dict).enabled }}true{{ end }}
+{{- end }}
+
+{{/* The files of a role's policy folder, as JSON of their text by name. */}}
+{{- define "sealtrail.policy" -}}
+{{- $values := get .root.Values .role }}
+{{- if $values.policy }}
+{{- toJson (merge (dict "policy.toml" $values.policy) ($values.policyRoots | default dict)) }}
+{{- else }}{}{{ end }}
+{{- end }}
+
 {{- define "sealtrail.name" -}}
 {{ include "sealtrail.prefix" .root }}-{{ .role }}
 {{- end }}
@@ -32,7 +45,7 @@ app.kubernetes.io/component: {{ . }}
 {{- range list .root.Values.authorities (get .root.Values .role).authorities }}
 {{- range $purpose, $source := . }}{{ $_ := set $chosen $purpose $source }}{{ end }}
 {{- end }}
-{{- if has .role (list "verify" "index") }}{{ $_ := unset $chosen "kafka" }}{{ end }}
+{{- if has .role (list "verify" "index" "anchor") }}{{ $_ := unset $chosen "kafka" }}{{ end }}
 {{- toJson $chosen }}
 {{- end }}
 
@@ -84,7 +97,9 @@ annotations: {{- toYaml . | nindent 2 }}
 {{- if ne .role "reader" }}{{ $_ := unset $settings "serve" }}{{ end }}
 {{- if ne .role "assembler" }}{{ $_ := unset $settings "alarms" }}{{ end }}
 {{- if eq .role "verify" }}{{ $_ := set $settings "kafka" (pick $settings.kafka "bootstrap.servers") }}{{ end }}
-{{- if eq .role "index" }}{{ $_ := unset $settings "kafka" }}{{ end }}
+{{- if has .role (list "index" "anchor") }}{{ $_ := unset $settings "kafka" }}{{ end }}
+{{- /* The archiver measures how long each party has not answered. */}}
+{{- if not (has .role (list "archiver" "anchor")) }}{{ $_ := unset $settings "anchor" }}{{ end }}
 {{- range $section, $keys := $settings }}
 [{{ $section }}]
 {{- range $key, $value := $keys }}
@@ -173,6 +188,9 @@ spec:
         - {name: settings, mountPath: /etc/sealtrail/sealtrail.toml, subPath: sealtrail.toml, readOnly: true}
         {{- range $name, $_ := $profiles }}
         - {name: settings, mountPath: /etc/sealtrail/profiles/{{ $name }}.toml, subPath: profile-{{ $name }}, readOnly: true}
+        {{- end }}
+        {{- range $name, $_ := include "sealtrail.policy" . | fromJson }}
+        - {name: settings, mountPath: /etc/sealtrail/policy/{{ $name }}, subPath: policy-{{ $name }}, readOnly: true}
         {{- end }}
         - {name: keys, mountPath: /etc/sealtrail/keys, readOnly: true}
         - {name: scratch, mountPath: /tmp}

@@ -16,6 +16,9 @@ spec:
 {{- if .Values.verify.headsClaim }}
 {{- $args = concat $args (list "--since" "/var/lib/sealtrail/heads.json" "--save" "/var/lib/sealtrail/heads.json") }}
 {{- end }}
+{{- if .Values.verify.policy }}
+{{- $args = concat $args (list "--policy" "/etc/sealtrail/policy/policy.toml") }}
+{{- end }}
 {{- $this := dict "root" . "role" "verify" "service" false "args" $args }}
 ---
 apiVersion: batch/v1
@@ -36,14 +39,15 @@ spec:
             onExitCodes: {operator: In, values: [1, 2]}
       template: {{- include "sealtrail.pod" $this | nindent 8 }}
 {{- end }}
-{{- if and (include "sealtrail.indexUrl" .) .Values.index }}
-{{- $this := dict "root" . "role" "index" "service" false "args" (list "index") }}
+{{- range $role, $runs := dict "index" (and (include "sealtrail.indexUrl" .) .Values.index) "anchor" (include "sealtrail.anchors" .) }}
+{{- if $runs }}
+{{- $this := dict "root" $ "role" $role "service" false "args" (list $role) }}
 ---
 apiVersion: batch/v1
 kind: CronJob
 metadata: {{- include "sealtrail.metadata" $this | nindent 2 }}
 spec:
-  schedule: {{ .Values.index.schedule | quote }}
+  schedule: {{ (get $.Values $role).schedule | quote }}
   timeZone: Etc/UTC
   concurrencyPolicy: Forbid
   # The first run over an old archive is long, and the runs that it displaces are not made up for.
@@ -55,4 +59,5 @@ spec:
       # The next run is the next try.
       backoffLimit: 0
       template: {{- include "sealtrail.pod" $this | nindent 8 }}
+{{- end }}
 {{- end }}

@@ -11,6 +11,15 @@
 {{- end }}
 {{- $roles = append $roles "index" }}
 {{- end }}
+{{- if include "sealtrail.anchors" . }}
+{{- if not (and .Values.anchor.schedule .Values.anchor.keysSecret) }}
+{{- fail "the values of the anchor role are missing; upgrade with --reset-then-reuse-values, not --reuse-values" }}
+{{- end }}
+{{- $roles = append $roles "anchor" }}
+{{- end }}
+{{- if and .Values.verify.policyRoots (not .Values.verify.policy) }}
+{{- fail "verify.policyRoots has no effect without verify.policy" }}
+{{- end }}
 {{- range $role := $roles }}
 {{- $values := get $.Values $role }}
 {{- $this := dict "root" $ "role" $role }}
@@ -28,6 +37,9 @@ data:
   sealtrail.toml: | {{- include "sealtrail.settings" $this | trim | nindent 4 }}
   {{- range $name, $text := $.Values.profiles }}
   profile-{{ $name }}: {{ toJson $text }}
+  {{- end }}
+  {{- range $name, $text := include "sealtrail.policy" $this | fromJson }}
+  policy-{{ $name }}: {{ toJson $text }}
   {{- end }}
 {{- if $.Values.networkPolicy.enabled }}
 ---

@@ -50,6 +50,9 @@ fn the_chart_lints_renders_and_validates_and_refuses_a_mistyped_value() {
         ("settings.trails.t.profile=zgw", "settings.keys.subjects"),
         ("settings.index.url=index", "s3://"),
         ("settings.index.url=s3://index,index=null", "--reset-then-reuse-values"),
+        ("anchor.enabled=true,anchor.schedule=null", "--reset-then-reuse-values"),
+        ("settings.anchor.witnesses[0].url=https://witness.example", "key"),
+        ("verify.policyRoots.root\\.pem=text", "without verify.policy"),
     ] {
         run(&mut tool(&format!("helm template audit helm --set {value}")), b"").exits(1).says(hint);
     }
@@ -61,6 +64,9 @@ fn the_chart_lints_renders_and_validates_and_refuses_a_mistyped_value() {
     assert!(!install("index=null").says("There is no index").out.contains("component: index"));
     let indexed = install("settings.index.url=s3://index").says("component: index");
     assert!(!indexed.out.contains("There is no index"));
+    assert!(!install("anchor=null").says("Nothing anchors").out.contains("component: anchor"));
+    let anchored = install("anchor.enabled=true").says("component: anchor");
+    assert!(!anchored.out.contains("Nothing anchors"));
     run(&mut tool("hadolint Dockerfile"), b"").ok();
     run(&mut tool("promtool test rules tests/alerts.yaml"), b"").ok();
 }
@@ -187,7 +193,7 @@ fn the_rendered_manifests_run_the_pipeline_and_its_metrics_are_the_ones_named() 
     let values = json!({
         "settings": settings, "profiles": {"own": site.run("profile show mule").out},
         "assembler": {"env": env}, "archiver": {"env": env}, "init": {"env": env},
-        "index": {"env": env},
+        "index": {"env": env}, "anchor": {"enabled": true, "env": env},
         "reader": {"env": env, "secret": "tokens"}, "verify": {"env": env, "headsClaim": "heads"},
     });
     let rendered =
@@ -223,6 +229,7 @@ fn the_rendered_manifests_run_the_pipeline_and_its_metrics_are_the_ones_named() 
     let table = format!("prod/{}/metadata/v1.metadata.json", site.trail);
     let stored = crate::support::s3("head_object", json!({"Bucket": index, "Key": table}));
     assert!(stored["ContentLength"].is_u64(), "{stored}");
+    run(&mut Pod::new(&site, &manifests, "anchor").command, b"").ok().says("segments added");
     let mut verify = Pod::new(&site, &manifests, "verify");
     (0..2).for_each(|_| drop(run(&mut verify.command, b"").ok().says("102 raw messages")));
 

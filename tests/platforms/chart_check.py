@@ -25,6 +25,7 @@ from certificates import write_certificates
 from control_plane import ControlPlane, Object, control_plane, output, serving
 from node import Node
 from package_check import release_files
+from parties import WITNESS, outside_parties
 from servers import CREDENTIALS, HOST
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -32,7 +33,7 @@ EXAMPLES = ROOT / "helm/examples"
 FIRST_RELEASE = "d598e2f"
 SERVICES = {"assembler", "archiver", "reader"}
 KAFKA_USERS = SERVICES | {"init"}
-ROLES = KAFKA_USERS | {"verify", "index"}
+ROLES = KAFKA_USERS | {"verify", "index", "anchor"}
 TOKEN = "token-0123456789abcdef"
 
 
@@ -134,11 +135,21 @@ def check_upgrade(plane: ControlPlane, first: Path, chart: Path, example: str) -
     release.helm("install", first, "-f", old)
     before = release.specs()
     assert "job.batch/sealtrail-init" in release.everything(), "that chart kept its hook"
-    release.helm("upgrade", chart, "--reuse-values")
-    release.helm("upgrade", chart, "-f", old)
+    # Those values give the anchor role no credentials, so it has no job, and the notes say so.
+    for values in (["--reuse-values"], ["-f", str(old)]):
+        release.helm("upgrade", chart, *values)
+        assert not any("anchor" in name for name in release.specs())
+        assert "set anchor.enabled" in output(*release.command("get notes"), env=plane.env)
+    release.helm("rollback", "1")
+    turn_on = "--set=anchor.enabled=true"
+    reusing = release.command("upgrade", chart, "--reuse-values", turn_on)
+    refused = subprocess.run(reusing, env=plane.env, capture_output=True, text=True)
+    assert refused.returncode and "--reset-then-reuse-values" in refused.stderr, refused
+    release.helm("upgrade", chart, "--reset-then-reuse-values", turn_on)
+    assert release.specs()["CronJob/sealtrail-anchor"]["schedule"] == "*/5 * * * *"
     release.node.admitted.clear()
     release.helm("upgrade", chart, "-f", new)
-    for role in ("verify", "index"):
+    for role in ("verify", "index", "anchor"):
         release.run_now(role)
     assert release.node.admitted.keys() == ROLES, release.node.admitted.keys()
     assert release.specs() != before
@@ -234,6 +245,9 @@ class Site:
         self.settings["archive"] |= {"endpoint": self.at["TEST_S3"], "max_age": "2s"}
         # Nobody signs in here, but the reader must not look for the example's provider.
         self.settings["serve"]["oidc"]["issuer"] = f"{self.at['TEST_S3']}/issuer"
+        self.parties = held.enter_context(outside_parties(self.home / "parties"))
+        if "anchor" in self.settings:
+            self.settings["anchor"] = self.parties.settings()
         for role in SERVICES:
             self.values[role]["replicas"] = 1
 
@@ -273,7 +287,7 @@ class Site:
         return before
 
     def archive(self, trail: str, sample: str) -> None:
-        """Sends a sample, and has the chart's jobs index and verify it."""
+        """Sends a sample, and has the chart's jobs index, anchor and verify it."""
         file = ROOT / f"tests/samples/{sample}.jsonl"
         self.sealtrail("send", "--trail", trail, file)
         count = len(file.read_text().splitlines())
@@ -281,6 +295,9 @@ class Site:
         archiver = self.node.container("archiver")
         self.node.until("all is archived", lambda: stored in archiver.get("status", "/metrics"))
         self.release.run_now("index")
+        self.release.run_now("anchor")
+        # The latest pod may be one that the schedule has only just started.
+        self.node.until("it anchors", lambda: "origin " in self.node.container("anchor").log())
         self.release.run_now("verify")
         assert f"{count} raw messages" in self.node.container("verify").log()
         assert self.node.admitted.keys() == ROLES
@@ -327,6 +344,18 @@ def check_strimzi(site: Site) -> None:
     release.uninstall(leaving=before)
 
 
+def check_policy(site: Site) -> None:
+    """Both parties have answered the anchor job, and `verify` holds the archive to them."""
+    metrics = site.node.container("archiver").get("status", "/metrics")
+    assert f'sealtrail_anchor_age_seconds{{party="{WITNESS}"}}' in metrics, metrics
+    roots = {"tsa-root.pem": site.parties.root}
+    site.values["verify"] |= {"policy": site.parties.policy(), "policyRoots": roots}
+    site.helm("upgrade")
+    site.release.run_now("verify")
+    said = site.node.container("verify").log()
+    assert WITNESS in said and "Test TSA" in said, said
+
+
 def check_aws(site: Site) -> None:
     """SCRAM under an authority that the system knows, and moto for KMS."""
     (port,) = servers.free_ports(1)
@@ -356,6 +385,7 @@ def check_aws(site: Site) -> None:
     assert json.loads(asked["alb.ingress.kubernetes.io/listen-ports"]) == [{"HTTPS": 443}]
     # The load balancer's health check asks for this, with no token.
     assert "<html" in site.node.container("reader").get("http", "/")
+    check_policy(site)
     site.release.uninstall(leaving=before)
 
 
@@ -368,7 +398,7 @@ def main() -> None:
         for example, check in {"strimzi": check_strimzi, "aws": check_aws}.items():
             with ExitStack() as held:
                 check(Site(plane, binary, chart, example, held))
-            print(f"ok: {example} installs, archives, verifies and uninstalls", flush=True)
+            print(f"ok: {example} installs, archives, anchors, verifies and uninstalls", flush=True)
             check_upgrade(plane, Path(folder) / "helm", chart, example)
             print(f"ok: {example} upgrades from the first release and rolls back", flush=True)
         check_failed_install(plane, chart)
