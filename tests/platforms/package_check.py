@@ -21,6 +21,7 @@ from control_plane import TOOLS, output, serving
 ROOT = Path(__file__).resolve().parents[2]
 SAMPLE = ROOT / "tests/samples/bankid.jsonl"
 ROLES = ["assembler", "archiver", "reader"]
+JOBS = ["index", "anchor"]
 PATH = "PATH=/usr/sbin:/usr/bin:/sbin:/bin"
 TOKEN = "token-0123456789abcdef"
 
@@ -71,11 +72,40 @@ tokens = [{{ name = "analyst", secret = "{TOKEN}", read = ["*"] }}]
     credentials = [f"{name}={value}" for name, value in servers.CREDENTIALS.items()]
     sealtrail = [*credentials, "sealtrail", "--config=/etc/sealtrail/sealtrail.toml"]
     machine.do(*sealtrail, "init")
+    for name in (*ROLES, *JOBS):
+        (folder / f"{name}.env").write_text("\n".join(credentials))
+    export_keys(machine, sealtrail)
     for role in ROLES:
-        (folder / f"{role}.env").write_text("\n".join(credentials))
-        machine.do(*sealtrail, "keys", "export", f"--role={role}", f"/etc/sealtrail/{role}/keys")
         machine.do("chown", "-R", f"sealtrail-{role}:", f"/etc/sealtrail/{role}")
     return sealtrail
+
+
+def export_keys(machine: Machine, sealtrail: list[str]) -> None:
+    for role in ROLES:
+        machine.do(*sealtrail, "keys", "export", f"--role={role}", f"/etc/sealtrail/{role}/keys")
+
+
+def run_units(machine: Machine, sealtrail: list[str], home: Path, port: int, times: int) -> None:
+    """Has the services and the jobs deal with the sample, which has then been sent `times`."""
+    with ExitStack() as running:
+        for role in ROLES:
+            command = machine.command_of(f"sealtrail-{role}")
+            running.enter_context(serving(home / role, command, port if role == "reader" else None))
+        machine.do(*sealtrail, "send", "--trail=logins", f"/srv/{SAMPLE.name}")
+        sent, deadline = times * len(SAMPLE.read_text().splitlines()), time.monotonic() + 180
+        query = [*sealtrail, "query", "--trail=logins", "--format=jsonl"]
+        while len(machine.do(*query).splitlines()) != sent:
+            assert time.monotonic() < deadline, [it.read_text() for it in home.glob("*/log")]
+            time.sleep(2)
+        output(*machine.command_of("sealtrail-index"))
+        anchored = output(*machine.command_of("sealtrail-anchor"))
+        newest = max((machine.root / "etc/sealtrail/keys").glob("signing-*.pub"))
+        assert newest.read_text().split()[0] in anchored, anchored
+        machine.do(*sealtrail, "verify")
+        url = f"http://{servers.HOST}:{port}/v1/events?trail=logins"
+        request = urllib.request.Request(url, headers={"Authorization": f"Bearer {TOKEN}"})
+        with urllib.request.urlopen(request, timeout=60) as answer:
+            assert b"BANKID_INIT" in answer.read()
 
 
 def check_debian(files: Path, home: Path) -> None:
@@ -87,7 +117,7 @@ def check_debian(files: Path, home: Path) -> None:
     targets = Path("/lib/systemd/system").glob("*.target")
     for target in targets:
         shutil.copy(target, machine.root / "lib/systemd/system")
-    assert len(units) == 5, units
+    assert len(units) == len(ROLES) + 2 * len(JOBS), units
     output("systemd-analyze", "verify", f"--root={machine.root}", "--recursive-errors=no", *units)
     completions = "/usr/share/bash-completion/completions/sealtrail"
     machine.do("bash", "-c", f"source {completions} && complete -p sealtrail")
@@ -98,21 +128,11 @@ def check_debian(files: Path, home: Path) -> None:
         servers.up(stack, 1, False, {}, True)
         (port,) = servers.free_ports(1)
         sealtrail = set_up(machine, stack, port)
-        for role in ROLES:
-            command = machine.command_of(f"sealtrail-{role}")
-            running.enter_context(serving(home / role, command, port if role == "reader" else None))
-        machine.do(*sealtrail, "send", "--trail=logins", f"/srv/{SAMPLE.name}")
-        sent, deadline = len(SAMPLE.read_text().splitlines()), time.monotonic() + 180
-        query = [*sealtrail, "query", "--trail=logins", "--format=jsonl"]
-        while len(machine.do(*query).splitlines()) != sent:
-            assert time.monotonic() < deadline, [it.read_text() for it in home.glob("*/log")]
-            time.sleep(2)
-        output(*machine.command_of("sealtrail-index"))
-        machine.do(*sealtrail, "verify")
-        url = f"http://{servers.HOST}:{port}/v1/events?trail=logins"
-        request = urllib.request.Request(url, headers={"Authorization": f"Bearer {TOKEN}"})
-        with urllib.request.urlopen(request, timeout=60) as answer:
-            assert b"BANKID_INIT" in answer.read()
+        run_units(machine, sealtrail, home, port, 1)
+        # As root, and this time with no chown.
+        machine.do(*sealtrail, "keys", "rotate")
+        export_keys(machine, sealtrail)
+        run_units(machine, sealtrail, home, port, 2)
 
     pry = ["chroot", "--userspec=sealtrail-reader", str(machine.root), "ls"]
     refused = subprocess.run([*pry, "/etc/sealtrail/archiver"], capture_output=True, text=True)
@@ -163,7 +183,7 @@ def main() -> None:
         check_licences(files)
         print("ok: each crate has the licence's text", flush=True)
         check_debian(files, home)
-        print("ok: the Debian package's services archive, index and serve", flush=True)
+        print("ok: the Debian package's units do their work, also after a rotation", flush=True)
         check_crates(files, home / "crates")
         print("ok: the crates build by themselves, and run the demo")
 
