@@ -5,6 +5,7 @@ of a real MinIO. Usage: rights_check.py BINARY
 """
 
 import json
+import re
 import socket
 import sys
 import time
@@ -25,7 +26,9 @@ from iam_gate import (
     Right,
     documented_policy,
     documented_rights,
+    section,
 )
+from parties import Parties, outside_parties
 from s3_sites import (
     HOST,
     REGION,
@@ -53,6 +56,7 @@ KEYS = {
     "assembler": "assembler",
     "archiver": "archiver",
     "index": "archiver",
+    "anchor": "archiver",
     "reader": "reader",
     "verify": "auditor",
     "analyst": "none",
@@ -76,8 +80,9 @@ class Work:
         owner: Login,
         logins: dict[str, Login],
         kms: Callable[[str], Login],
+        parties: Parties,
     ) -> None:
-        self.folder, self.owner, self.logins = folder, owner, logins
+        self.folder, self.owner, self.logins, self.parties = folder, owner, logins, parties
         # Topics and groups have the folder's name, so that two archives can share a broker.
         self.cases, self.plain, self.brief = (f"{folder.name}-{it}" for it in "abc")
         folder.mkdir()
@@ -88,6 +93,8 @@ class Work:
             archive = {{ url = "s3://archive/{PREFIX}", lock = "compliance", max_age = "1s" }}
             index.url = "s3://index/{PREFIX}"
             keys = {{ subjects = "s3://subjects/{PREFIX}", kms = "alias/sealtrail" }}
+            anchor.witnesses = [{{ url = "{parties.witness_url}", key = "{parties.key}" }}]
+            anchor.timestamps = [{{ url = "{parties.authority_url}" }}]
             [[serve.tokens]]
             name = "auditor"
             secret.file = "token"
@@ -114,6 +121,7 @@ class Work:
         self.share_keys()
         with self.role["assembler"].serving("assemble"), self.role["archiver"].serving("archive"):
             self.pipeline()
+        self.anchor()
         self.add_a_trail()
         self.check_without_an_index()
         self.role["index"].run("index")
@@ -121,14 +129,50 @@ class Work:
         self.custody()
         self.copy_holds()
         # This time they have a past to take up, and new keys.
-        with self.role["assembler"].serving("assemble"), self.role["archiver"].serving("archive"):
+        (port,) = servers.free_ports(1)
+        archiver = self.role["archiver"].having(SEALTRAIL_SERVICES_LISTEN=f"{HOST}:{port}")
+        started = time.time()
+        with self.role["assembler"].serving("assemble"), archiver.serving("archive"):
             self.role["reader"].run(f"send --trail {self.plain}", login_events(range(20, 25)))
             wait_for("the rest", lambda: self.role["verify"].archived(self.plain) == 25)
+            # An archiver that cannot read the anchors counts from its own start.
+            wait_for(
+                "the anchors' ages", lambda: min(anchor_ages(port)) > time.time() - started + 1
+            )
+            self.revoke()
         self.expiry()
+        self.anchor()
         self.read()
         self.analyse()
         self.role["verify"].run("verify --save heads.json")
         self.role["verify"].run("verify --since heads.json")
+        self.role["verify"].run("verify --policy policy.toml")
+        # The first public key knows of no revocation, so this finds it in the archive.
+        self.role["verify"].run("verify --public-key auditor/signing-1.pub")
+
+    def anchor(self) -> None:
+        said = self.role["anchor"].run("anchor")
+        require(said.count("has answered") == 2, said)
+        (self.folder / "policy.toml").write_text(self.parties.policy())
+        (self.folder / "tsa-root.pem").write_text(self.parties.root)
+
+    def revoke(self) -> None:
+        """Once the archiver has sealed a segment of each partition with the new key."""
+        custodian = self.role["custodian"]
+
+        def is_ready() -> bool:
+            return "signed by an older key" not in custodian.run("keys revoke --reason x", code=2)
+
+        wait_for("the new key's segments", is_ready)
+        custodian.run("keys revoke --reason theft --yes")
+        self.share_keys()
+        for prefix in ("_keys/revocation-", "_anchors/"):
+            versions = self.owner.versions("archive", f"{PREFIX}/{prefix}")
+            require(versions, f"there is nothing under {prefix}")
+            for it in versions:
+                where = {"Bucket": "archive", "Key": it["Key"], "VersionId": it["VersionId"]}
+                lock = self.owner.client().get_object_retention(**where)["Retention"]
+                require(lock["Mode"] == "COMPLIANCE", f"{it['Key']} has {lock}")
 
     def share_keys(self) -> None:
         for share in ("assembler", "archiver", "reader", "auditor"):
@@ -209,8 +253,12 @@ class Work:
         require([f"CASE-{it}" in opened for it in range(5)] == [0, 1, 0, 1, 0], opened)
         require(not reader.rows(f"--trail {self.cases} --subject {case_id(2)}"), "not erased")
         reader.run(f"prove --trail {self.plain} --id {rows[0]['id']}")
-        reader.run(f"pseudonym --trail {self.cases} {case_id(1)}")
+        reader.run(f"evidence --trail {self.plain} --reveal --reason check --out command.zip")
         self.ask_the_server()
+        # A policy refuses a package that lacks the anchors.
+        for package in ("command.zip", "server.zip"):
+            self.role["verify"].run(f"verify --evidence {package} --policy policy.toml")
+        reader.run(f"pseudonym --trail {self.cases} {case_id(1)}")
 
     def ask_the_server(self) -> None:
         reader, (port,) = self.role["reader"], servers.free_ports(1)
@@ -220,21 +268,22 @@ class Work:
             with socket.socket() as probe:
                 return probe.connect_ex((HOST, port)) == 0
 
-        def fetch(route: str, body: bytes | None = None) -> str:
+        def fetch(route: str, body: bytes | None = None) -> bytes:
             headers = {"Authorization": f"Bearer {TOKEN}", "Content-Type": "application/json"}
             request = urllib.request.Request(f"http://{HOST}:{port}{route}", body, headers)
             opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             with opener.open(request, timeout=60) as response:
-                return str(response.read().decode())
+                return bytes(response.read())
 
         with reader.serving(f"serve --listen {HOST}:{port}"):
             wait_for("the server", listens)
             for route in ("events", "histogram", "export"):
                 fetch(f"/v1/{route}?trail={self.plain}")
+            (self.folder / "server.zip").write_bytes(fetch(f"/v1/evidence?trail={self.plain}"))
             event = f"/v1/trails/{self.plain}/events/{first}"
             fetch(f"{event}/proof")
-            require("Person 0" in fetch(f"{event}/reveal", b'{"reason": "check"}'), "not revealed")
-            require("CASE-1" in fetch(f"/api/v1/zaken/{case_id(1)}/audittrail"), "no case")
+            require(b"Person 0" in fetch(f"{event}/reveal", b'{"reason": "check"}'), "not revealed")
+            require(b"CASE-1" in fetch(f"/api/v1/zaken/{case_id(1)}/audittrail"), "no case")
             integrity = f"/v1/trails/{self.plain}/integrity"
             wait_for("the server's check", lambda: json.loads(fetch(integrity))["report"])
 
@@ -257,6 +306,16 @@ class Work:
                 require(count == [(25,)], f"{table} has {count}")
 
 
+def anchor_ages(port: int) -> list[float]:
+    """What an archiver says of the last round, and of each of the two parties."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://{HOST}:{port}/metrics", timeout=60) as response:
+        text = response.read().decode()
+    ages = re.findall(r"^sealtrail_anchor_age_seconds\S* (\S+)$", text, re.M)
+    require(len(ages) == 3, text)
+    return [float(age) for age in ages]
+
+
 def start_kms(root: Path) -> Login:
     home, (port,) = root / "kms", servers.free_ports(1)
     home.mkdir()
@@ -274,10 +333,17 @@ def misdeeds(owner: Login) -> dict[str, tuple[str, dict[str, Any]]]:
     """Calls that a lock does not stop. Their object has none, so that only a policy can."""
     key = {"Bucket": "archive", "Key": f"{PREFIX}/_spare"}
     version = key | {"VersionId": owner.client().put_object(**key, Body=b"")["VersionId"]}
+
+    def under(folder: str) -> dict[str, str]:
+        key = {"Bucket": "archive", "Key": f"{PREFIX}/{folder}/spare"}
+        return key | {"VersionId": owner.client().put_object(**key, Body=b"")["VersionId"]}
+
     rule = {"Status": "Enabled", "Filter": {"Prefix": "x"}, "Expiration": {"Days": 1}}
     return {
         "marker": ("delete_object", key),
         "removal": ("delete_object", version),
+        "removal of a round": ("delete_object", under("_anchors")),
+        "removal of a revocation": ("delete_object", under("_keys")),
         "release": ("put_object_legal_hold", version | {"LegalHold": {"Status": "OFF"}}),
         "overwrite": ("put_object", key | {"Body": b"other"}),
         "lifecycle": (
@@ -303,7 +369,8 @@ def check_as_on_aws(binary: Path, root: Path, kafka: str, kms: Login) -> None:
     gate = Gate(owner.endpoint, kms.endpoint, rights)
     logins = {role: Login(gate.open(role)) for role in rights}
     try:
-        Work(binary, root / "aws", kafka, owner, logins, logins.__getitem__).do()
+        with outside_parties(root / "aws-parties") as parties:
+            Work(binary, root / "aws", kafka, owner, logins, logins.__getitem__, parties).do()
     finally:
         for role, demand, cause in sorted(set(gate.refused)):
             print(f"{role} was refused {demand.action} on {demand.resource()}: {cause}")
@@ -354,9 +421,11 @@ def check_on_minio(binary: Path, root: Path, kafka: str, kms: Login) -> None:
         role: add_user(role, guard, add_policy(role.replace(" ", "-"), minio_policy(rights)))
         for role, rights in held_rights().items()
     }
-    Work(binary, root / "minio", kafka, minio.root, logins, lambda _: kms).do()
+    with outside_parties(root / "minio-parties") as parties:
+        Work(binary, root / "minio", kafka, minio.root, logins, lambda _: kms, parties).do()
     for login, expected in (
         (logins["reader"], set()),
+        (logins["anchor"], set()),
         (logins["archiver"], {"overwrite"}),
         (logins["custodian"], {"overwrite", "removal", "release"}),
         (add_user("anyone", guard, "readwrite"), {"overwrite", "removal", "release"}),
@@ -366,7 +435,15 @@ def check_on_minio(binary: Path, root: Path, kafka: str, kms: Login) -> None:
     print("On MinIO: each role did its job, and the guard held.")
 
 
+def check_lifecycle() -> None:
+    """The manual's rules move nothing but a trail's segments."""
+    rules = json.loads(section("Cold storage").split("```")[1].split("'")[1])["Rules"]
+    prefixes = {rule["Filter"]["And"]["Prefix"] for rule in rules}
+    require(prefixes == {"PREFIX/TRAIL/"}, f"{prefixes} may take in _anchors/")
+
+
 def main() -> None:
+    check_lifecycle()
     (binary,) = (Path(it).resolve() for it in sys.argv[1:])
     with scratch() as root:
         kafka, kms = start_kafka(root), start_kms(root)
