@@ -19,6 +19,7 @@ const SMALLER_CAPS: [usize; 4] = [8 << 20, 4 << 20, 2 << 20, 1 << 20];
 type Setting = (&'static str, String);
 
 /// A topic that should exist.
+#[derive(Clone)]
 pub struct TopicPlan {
     /// Its name.
     pub name: String,
