@@ -1,6 +1,6 @@
 //! An axum service with an e-Box API and a ZGW API, each audited by one layer.
 //!
-//!     KAFKA=127.0.0.1:9092 cargo run --example service
+//!     KAFKA=127.0.0.1:9092 INTAKE_KEY=$(cat keys/intake-1.pub) cargo run --example service
 //!
 //! `EBOX_TRAIL` and `ZGW_TRAIL` name the trails. With `SPOOL` (a folder) and `SPOOL_KEY` (64 hex
 //! digits), the ZGW API goes on working while Kafka is down.
@@ -23,9 +23,10 @@ type Cases = Arc<Mutex<HashMap<String, Value>>>;
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn Error>> {
-    let brokers = env::var("KAFKA")?;
+    let (brokers, intake_key) = (env::var("KAFKA")?, env::var("INTAKE_KEY")?);
     let producer = |variable, default: &str| {
-        Producer::builder(&brokers, &env::var(variable).unwrap_or(default.into())).build()
+        let trail = env::var(variable).unwrap_or(default.into());
+        Producer::builder(&brokers, &trail).intake_key(&intake_key).build()
     };
     let mut zgw_sink: Arc<dyn Sink> = Arc::new(producer("ZGW_TRAIL", "zgw")?);
     if let Ok(folder) = env::var("SPOOL") {

@@ -12,10 +12,13 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
+const SEALED: &str = "trails.TRAIL.intake = 'sealed-only'";
+
 /// Starts `examples/service.rs`, and gives its address.
 fn example_service(site: &Site, variables: &[(&str, &str)]) -> (Running, String) {
     let mut command =
         Command::new(Path::new(env!("CARGO_BIN_EXE_sealtrail")).with_file_name("examples/service"));
+    command.env("INTAKE_KEY", std::fs::read_to_string(site.path("keys/intake-1.pub")).unwrap());
     let service = site.spawn(
         command
             .env("KAFKA", site.brokers())
@@ -29,7 +32,11 @@ fn example_service(site: &Site, variables: &[(&str, &str)]) -> (Running, String)
 #[test]
 #[ignore = "needs tests/run"]
 fn an_axum_services_calls_reach_the_locked_bucket() {
-    let site = Site::locked("zgw").on_kafka(2).with("trails.TRAIL-ebox.profile = 'ebox'").ready();
+    let site = Site::locked("zgw")
+        .on_kafka(2)
+        .with("trails.TRAIL-ebox.profile = 'ebox'")
+        .with(SEALED)
+        .ready();
     let ebox = format!("{}-ebox", site.trail);
     let (_services, (_service, address)) =
         (site.services(), example_service(&site, &[("EBOX_TRAIL", &ebox)]));
@@ -146,7 +153,7 @@ fn an_axum_services_calls_reach_the_locked_bucket() {
 #[ignore = "needs tests/run"]
 fn spooled_events_outlast_a_stopped_broker_and_a_killed_service() {
     let cluster = Cluster::start(&[]);
-    let site = cluster.adopt(Site::local("zgw").on_kafka(2)).ready();
+    let site = cluster.adopt(Site::local("zgw").on_kafka(2)).with(SEALED).ready();
     let (folder, key) = (site.path("spool"), "5a".repeat(32));
     let start =
         || example_service(&site, &[("SPOOL", folder.to_str().unwrap()), ("SPOOL_KEY", &key)]);

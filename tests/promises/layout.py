@@ -8,7 +8,9 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 LIBRARIES = [f"lib/{path.name}" for path in sorted((ROOT / "lib").iterdir())]
 STAGES = {"sealtrail-producer", "sealtrail-assembler", "sealtrail-archiver"}
-ABOVE = STAGES | {f"sealtrail-{name}" for name in ["reader", "server", "import", "ingest", "custody"]}
+ABOVE = STAGES | {
+    f"sealtrail-{name}" for name in ["reader", "server", "import", "ingest", "custody"]
+}
 KAFKA = {"rdkafka", "rdkafka-sys"}
 HTTP = {"http", "hyper", "reqwest", "axum"}
 IO = KAFKA | HTTP | {"tokio", "object_store", "openssl-sys", "tempfile"}
@@ -21,6 +23,7 @@ CRATES = {
     "archiver": STAGES,
     "reader": STAGES | KAFKA | {"axum"},
     "server": {"sealtrail-assembler", "sealtrail-archiver"},
+    "ingest": {"sealtrail-archiver", "sealtrail-reader"},
     "lib/profile": IO,
     "lib/evidence": IO,
     "lib/iceberg": IO,
