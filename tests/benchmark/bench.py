@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import files
+import intake
 import report
 import streaming
 from meter import Figures
@@ -13,7 +14,7 @@ from meter import Figures
 def main() -> None:
     parser = argparse.ArgumentParser("tests/bench", description=__doc__)
     parser.add_argument("stack", type=Path, help=argparse.SUPPRESS)
-    every = "logins,keys,growth,search,import,subjects,packages,zgw,extremes"
+    every = "logins,keys,intake,growth,search,import,subjects,packages,zgw,extremes"
     parser.add_argument("--parts", default=every)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1, help="multiplies every count of events")
@@ -25,7 +26,8 @@ def main() -> None:
         "logins": lambda: streaming.side_by_side(stack, figures, "bankid", million, million, runs),
         "zgw": lambda: streaming.side_by_side(stack, figures, "zgw", million, million // 10, runs),
         "growth": lambda: streaming.growth(stack, figures, million),
-        "extremes": lambda: streaming.extremes(stack, figures, million // 2, runs),
+        "extremes": lambda: streaming.extremes(stack, figures, million // 2),
+        "intake": lambda: intake.ways_in(stack, figures, million, runs),
         "import": lambda: files.importing(stack, figures, million, runs),
         "subjects": lambda: files.new_subjects(stack, figures, million // 500, runs),
         "keys": lambda: files.record_keys(stack, figures, 10 * million, runs),

@@ -17,7 +17,10 @@ RATIOS = [
 ] + [
     *((f"large: {name}, µs", f"small: {name}, µs") for name in ["assembler", "archiver", "verify"]),
     ("a record's own key, µs", "bankid: assembler, µs"),
-    ("emit, p99 µs", "bare send, p99 µs"),
+    *((f"{name}, p99 µs", "bare send, p99 µs") for name in ["emit", "sealed emit"]),
+    ("sealed: assembler, µs", "plain: assembler, µs"),
+    ("a record's own key, µs", "plain: assembler, µs"),
+    *((f"{it}: ingest, µs", f"{it}: assembler, µs") for it in ["plain", "sealed"]),
     ("import, one core, s", "import, two cores, s"),
     ("import of ten times as many, s", "import, two cores, s"),
     ("search: warm, ms", "search: DuckDB warm, ms"),

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import confluent_kafka.admin
 from meter import ROOT, SEALTRAIL, TOOL, Figures, Process, run, running, unique
+from sites import TOKEN
 
 BROKERS = os.environ.get("TEST_KAFKA", "")
 LATENCY_EVENTS = 100_000
@@ -41,8 +42,11 @@ COLUMNS = {
 class Trail:
     """A raw topic full of events. Each run reads all of it into fresh outputs."""
 
-    def __init__(self, stack: Path, profile: str, events: int, partitions: int = 4) -> None:
+    def __init__(
+        self, stack: Path, profile: str, events: int, partitions: int = 4, intake: str = "plain"
+    ) -> None:
         self.profile, self.partitions, self.name = profile, partitions, unique(profile)
+        self.intake = intake
         self.folder = stack / self.name
         self.folder.mkdir()
         self.raw, self.canonical = f"audit.raw.{self.name}", f"audit.canonical.{self.name}"
@@ -70,6 +74,12 @@ class Trail:
             retention = "1d"
             erasable = false
             partitions = {self.partitions}
+            intake = "{self.intake}"
+            [[ingest.tokens]]
+            name = "bench"
+            secret = "{TOKEN}"
+            write = ["{self.name}"]
+            rate = 10_000_000
         """)
         run(self.folder, *self.ours("init"))
 
@@ -211,8 +221,8 @@ def growth(stack: Path, figures: Figures, events: int) -> None:
         trail.drop()
 
 
-def extremes(stack: Path, figures: Figures, events: int, runs: int) -> None:
-    """Many partitions, no load at all, and the cost of one call."""
+def extremes(stack: Path, figures: Figures, events: int) -> None:
+    """Many partitions, and no load at all."""
     wide = Trail(stack, "bankid", events, partitions=256)
     figures.add("256 partitions: assembler, MiB", wide.assemble_all().peak)
     figures.add("256 partitions: archiver, MiB", wide.archive_all().peak)
@@ -230,9 +240,3 @@ def extremes(stack: Path, figures: Figures, events: int, runs: int) -> None:
         time.sleep(20)
         for name, service in services.items():
             figures.add(f"idle: {name}, % of a core", 100 * (service.sample() - before[name]) / 20)
-    for _ in range(runs):
-        probe = run(quiet.folder, TOOL, "emit", BROKERS, quiet.name, 20_000)
-        for name, seconds in zip(
-            ["emit", "bare send"], json.loads(probe.out.read_text()), strict=True
-        ):
-            figures.add(f"{name}, p99 µs", 1e6 * seconds)

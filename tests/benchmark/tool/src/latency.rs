@@ -68,7 +68,7 @@ pub fn to_committed(brokers: &str, trail: &str, topic: &str, count: usize) -> Re
     Ok(())
 }
 
-pub fn of_emit(brokers: &str, trail: &str, count: usize) -> Result {
+pub fn of_emit(brokers: &str, trail: &str, intake_key: &str, count: usize) -> Result {
     let (events, topic) = (events(count)?, raw_topic(trail));
     let timed = |send: &dyn Fn(&Event) -> Result| {
         let time = |event| {
@@ -78,17 +78,19 @@ pub fn of_emit(brokers: &str, trail: &str, count: usize) -> Result {
         paced(&events).map(time).collect::<Result<_>>().map(p99)
     };
     let ours = Producer::builder(brokers, trail).build()?;
+    let sealing = Producer::builder(brokers, trail).intake_key(intake_key).build()?;
     let bare: ThreadedProducer<DefaultProducerContext> = ClientConfig::new()
         .set("bootstrap.servers", brokers)
         .set("enable.idempotence", "true")
         .set("compression.type", "lz4")
         .create()?;
     let emit = timed(&|event| Ok(ours.emit(event)?))?;
+    let sealed = timed(&|event| Ok(sealing.emit(event)?))?;
     let send = timed(&|event| {
         let record = BaseRecord::to(&topic).key(event.id()).payload(event.json());
         Ok(bare.send(record).map_err(|(error, _)| error)?)
     })?;
     bare.flush(WAIT)?;
-    println!("{}", json!([emit, send]));
+    println!("{}", json!([emit, sealed, send]));
     Ok(())
 }

@@ -38,7 +38,9 @@ fn main() -> Result {
         ["latency", brokers, trail, topic, count] => {
             latency::to_committed(brokers, trail, topic, count.parse()?)
         }
-        ["emit", brokers, trail, count] => latency::of_emit(brokers, trail, count.parse()?),
+        ["emit", brokers, trail, key, count] => {
+            latency::of_emit(brokers, trail, key, count.parse()?)
+        }
         ["record-keys", keys, count] => record_keys::time(Path::new(keys), count.parse()?),
         ["grow", site, until] => aged::grow(Path::new(site), until.parse()?),
         ["s3", site, delay] => s3::serve(Path::new(site), Duration::from_millis(delay.parse()?)),
