@@ -100,12 +100,16 @@ class Link:
         real = self.broker[0].encode() + self.broker[1].to_bytes(4)
         own = HOST.encode() + self.port.to_bytes(4)
         with suppress(OSError), client, server, server.makefile("rb") as answers:
-            while size := answers.read(4):
-                body = answers.read(int.from_bytes(size))
-                if self.answers:
-                    client.sendall(size + body.replace(real, own))
-                else:
-                    self.swallowed += 1
+            try:
+                while size := answers.read(4):
+                    body = answers.read(int.from_bytes(size))
+                    if self.answers:
+                        client.sendall(size + body.replace(real, own))
+                    else:
+                        self.swallowed += 1
+            finally:
+                # Closing alone would tell the client nothing while `ask` still reads from it.
+                client.shutdown(socket.SHUT_RDWR)
 
 
 class Check:
@@ -214,7 +218,7 @@ class Check:
         time.sleep(1)
         self.link.restore()
         bank.wait(60)
-        assert "Audit events lost" not in self.log("bank")
+        assert "Audit events lost" not in self.log("bank"), "the shutdown did not flush"
 
     def waiting(self, jar: Path) -> None:
         bank = self.start_bank(jar, "waiting", "--sealtrail.wait=true", "--sealtrail.timeout=5s")
@@ -267,12 +271,13 @@ class Check:
             b"".join(file.read_bytes() for file in folder.glob(f"audit.{kind}.{self.name}-*/*.log"))
             for kind in ("raw", "canonical")
         )
-        # An id shows only as its message's key, which proves that these are the files.
-        assert {raw.count(it.encode()) for it in ids} == {1} and canonical
+        # An id shows as its message's key, which proves that these are the files.
+        assert canonical and all(it.encode() in raw for it in ids), f"{folder} lacks the events"
         logs = b"".join(file.read_bytes() for file in self.home.glob("*.log"))
         for secret in (PLANTED, PASSWORD):
             assert secret.encode() not in raw + canonical, f"the broker has {secret}"
             assert secret.encode() not in logs, f"a log has {secret}"
+        assert {raw.count(it.encode()) for it in ids} == {1}, "the broker has an event twice"
 
 
 def main() -> None:
