@@ -315,3 +315,9 @@ fn redis_gets_a_list_in_order_of_arrival_and_a_set_in_order_of_time() {
             .eq([0, 0, 1, 2].map(event))
     );
 }
+
+#[test]
+#[ignore = "needs tests/run"]
+fn a_spring_applications_logins_reach_the_locked_bucket_sealed_and_once() {
+    run(python("peers/spring_check.py").arg(env!("CARGO_BIN_EXE_sealtrail")), b"").ok();
+}

@@ -3,7 +3,7 @@
 
 use std::sync::LazyLock;
 
-use sealtrail_evidence::merkle::{self, Frontier};
+use sealtrail_evidence::merkle::{Frontier, Stretch};
 use sealtrail_evidence::proof::Proof;
 use sealtrail_fuzz::{SIGNER, TRUST, checkpoint, seed};
 use sealtrail_schemas::record::{self, Record};
@@ -28,7 +28,7 @@ libfuzzer_sys::fuzz_target!(
                 body: body.clone(),
                 vouchers: SIGNER.vouchers().to_vec(),
                 index,
-                path: merkle::prove(&Frontier::default(), &leaves, index).unwrap(),
+                path: Stretch::new(Frontier::default(), leaves.clone()).prove(index).unwrap(),
                 checkpoint: checkpoint(tree.size(), tree.root()).sign(&SIGNER),
             };
             proof.check(&TRUST).expect("a seed holds");
