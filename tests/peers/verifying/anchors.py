@@ -76,5 +76,7 @@ def check_times(archive: Archive, rounds: list[Round], policy: Policy, now: int)
                 times = (time for time, last in vouched if last.get(chain, -1) >= sequence)
                 require(next(times, now) <= policy.due(claimed), "no segment is late")
     with rule("verifying rule 12"):
+        named = policy.origins[-1:] in ([], [rounds[-1].checkpoint.origin])
+        require(named, "the last round has the policy's last origin")
         fresh = now - vouched[-1][0] <= policy.max_delay
         require(fresh, "the last round that is vouched for is no older than max_delay")

@@ -211,6 +211,6 @@ def times(story: Story) -> None:
     origins = [story.origin, site.checkpoint(3).split("\n")[0]]
     renamed, both = site.save("new-origin"), story.policy("two-origins", quorum=2, origins=origins)
     case("12-new-origin", renamed, policy=both)
-    case("12-new-origin-unknown-and-not-due", renamed, policy=policy, as_of="16:30")
-    unknown = replace(stale, words="the policy does not name")
+    unknown = bad("12: the last round has the policy's last origin", "does not name as its last")
+    case("12-new-origin-unknown-and-not-due", renamed, unknown, policy=policy, as_of="16:30")
     case("12-new-origin-unknown", renamed, unknown, policy=policy)

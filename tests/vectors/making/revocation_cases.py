@@ -102,7 +102,8 @@ def archives(story: Story, revoked: Site) -> None:
         if name.startswith("visits/date=2025-03-01/system"):
             (site.archive / name).write_bytes(content)
     rewritten = site.save("thief-rewrites")
-    case("revoked-key-rewrites-before-head", rewritten, beyond, key=FOLDER)
+    headless = Bad(beyond.rule, "it was its chain's head when the key was revoked")
+    case("revoked-key-rewrites-before-head", rewritten, headless, key=FOLDER)
 
     number = next(n for n in range(9, 0, -1) if revoked.round(n).exists())
     own = Signer()
