@@ -32,12 +32,16 @@ def take_up_revocations(folder: Path, trust: Trust) -> None:
     """Adds the archive's copies, each a signed object: "Beside the trails"."""
     copies = folder.glob("_keys/revocation-*")
     for path in sorted(copies, key=lambda each: (len(each.name), each.name)):
+        try:
+            with rule("revocations", path.name):
+                head, content = path.read_bytes().split(b"\n", 1)
+                checkpoint = trust.checkpoint(from_json(head))
+                own = (f"sealtrail/_keys/{path.name}", len(content), sha256(content))
+                stated = (checkpoint.origin, checkpoint.size, checkpoint.root)
+                require(stated == own, "the checkpoint is that of the object")
+        except BrokenRule:
+            continue  # No trusted key has signed this copy.
         with rule("revocations", path.name):
-            head, content = path.read_bytes().split(b"\n", 1)
-            checkpoint = trust.checkpoint(from_json(head))
-            own = (f"sealtrail/_keys/{path.name}", len(content), sha256(content))
-            stated = (checkpoint.origin, checkpoint.size, checkpoint.root)
-            require(stated == own, "the checkpoint is that of the object")
             revocation = Revocation.parse(content)
             require(checkpoint.signer == revocation.successor, "the successor signed it")
             if revocation not in trust.revocations:
@@ -92,6 +96,11 @@ def check_chains(archive: Archive, trust: Trust) -> None:
                 with rule("revocations", place):
                     covered = leads_to_head(archive, chain, sequence, revocation)
                     require(covered, "a revoked key's segment leads to its chain's head")
+    for revocation in trust.revocations:
+        for trail, heads in revocation.heads.items():
+            for name in heads:
+                with rule("revocations", f"{trail}/{name}"):
+                    require((trail, name) in archive.chains, "each chain of its heads exists")
 
 
 def leads_to_head(archive: Archive, chain: Chain, sequence: int, revocation: Revocation) -> bool:

@@ -4,11 +4,14 @@ from datetime import datetime
 
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.x509 import Certificate
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from .rules import Broken, require
 
+DIGESTS = {"sha256": hashes.SHA256(), "sha384": hashes.SHA384(), "sha512": hashes.SHA512()}
 UNDERSTOOD = (
     x509.BasicConstraints,
     x509.ExtendedKeyUsage,
@@ -21,10 +24,23 @@ UNDERSTOOD = (
 def check_authority(
     signer: Certificate, others: list[Certificate], roots: list[Certificate], time: datetime
 ) -> None:
-    purposes = [e.value for e in signer.extensions if isinstance(e.value, x509.ExtendedKeyUsage)]
-    stamping = any(ExtendedKeyUsageOID.TIME_STAMPING in each for each in purposes)
-    require(stamping, "the certificate has the purpose timeStamping")
+    require(any(stamping(signer)), "the certificate has the purpose timeStamping")
     check_path([signer], others, roots, time)
+
+
+def stamping(certificate: Certificate) -> list[bool]:
+    """Whether its purposes include timeStamping, or nothing if it names none."""
+    named = [e.value for e in certificate.extensions if isinstance(e.value, x509.ExtendedKeyUsage)]
+    return [ExtendedKeyUsageOID.TIME_STAMPING in each for each in named]
+
+
+def has_strong_key(certificate: Certificate) -> bool:
+    key = certificate.public_key()
+    if isinstance(key, rsa.RSAPublicKey):
+        return key.key_size >= 2048
+    if isinstance(key, ec.EllipticCurvePublicKey):
+        return isinstance(key.curve, ec.SECP256R1 | ec.SECP384R1)
+    return isinstance(key, ed25519.Ed25519PublicKey)
 
 
 def check_path(
@@ -34,8 +50,12 @@ def check_path(
     last = path[-1]
     valid = last.not_valid_before_utc <= time <= last.not_valid_after_utc
     require(valid, "each certificate is valid at the stamp's time")
+    require(has_strong_key(last), "each key is of an accepted kind and size")
     if last in roots:
         return
+    require(all(stamping(last)), "an issuer that names purposes has timeStamping")
+    digest = last.signature_hash_algorithm
+    require(not digest or digest.name in DIGESTS, "each certificate has an accepted digest")
     known = all(isinstance(each.value, UNDERSTOOD) for each in last.extensions if each.critical)
     require(known, "each critical extension is understood")
     failure = Broken("the certificate leads to a root of the policy")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from . import records
+from .container import check_no_room
 from .encoding import from_base64, from_json, is_json
 from .keys import Checkpoint, Trust
 from .leaves import ANCHORS_ORIGIN, CHAIN_ORIGIN, Leaf
@@ -54,8 +55,9 @@ def verify(file: Path, trust: Trust, policy: Policy | None) -> list[Shown]:
 
 def read(file: Path) -> tuple[int, list[Proof]]:
     """How many records the manifest states, and the lines of proofs.jsonl."""
-    with zipfile.ZipFile(file) as package:
+    with file.open("rb") as raw, zipfile.ZipFile(raw) as package:
         require(sorted(package.namelist()) == ENTRIES, "it has exactly the four entries")
+        check_no_room(package, raw)
         manifest, text = from_json(package.read("manifest.json")), package.read("proofs.jsonl")
     require(manifest["format"] == "sealtrail evidence v1", "the manifest names this format")
     count = manifest["records"]

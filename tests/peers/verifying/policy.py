@@ -83,6 +83,9 @@ class Policy:
                 claimed = end
         return claimed + self.max_delay
 
+    def excuses(self, time: int) -> bool:
+        return any((start is None or start <= time) and time <= end for start, end in self.excused)
+
     @contextmanager
     def passing_over(self) -> Iterator[None]:
         """An answer that does not count is no failure, but it may explain one."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from .archive import Archive
 from .encoding import from_json
 from .keys import Checkpoint, Trust
 from .leaves import ANCHORS_ORIGIN, Leaf
@@ -30,26 +31,30 @@ class Round:
         return [file.read_bytes() for file in sorted(files)]
 
 
-def read_rounds(folder: Path, trust: Trust) -> list[Round]:
-    """What is no round is junk, which fails only until a later round has gone past it."""
+def read_rounds(archive: Archive, trust: Trust) -> list[Round]:
+    """What is no round is junk, which fails only in the place of the next round."""
     rounds: list[Round] = []
-    junk = None
-    for path in sorted(folder.glob("_anchors/*/*.round"), reverse=True):
+    junk = {}
+    for path in sorted(archive.folder.glob("_anchors/*/*.round"), reverse=True):
         if name := NAME.fullmatch("/".join(path.parts[-2:])):
             number = 9_999_999_999 - int(name[1] + name[2])
             try:
                 with rule("verifying rule 10", f"round {number}"):
                     rounds.append(read_round(path, number, trust))
-                junk = None
             except BrokenRule as error:
-                junk = junk or error
+                if not archive.is_known_junk(path):
+                    junk[number] = error
+    heads: dict[str, dict[str, dict[str, str]]] = {}
     for before, each in zip([None, *rounds], rounds, strict=False):
         with rule("verifying rule 10", f"round {each.number}"):
             previous, tree = (before.number, before.tree) if before else (None, Tree())
             require(each.statement["previous"] == previous, "previous is the round before")
             require(each.tree_before == tree.stated(), "treeBefore is what the round before leaves")
-    if junk:
-        raise junk
+            for leaf in each.leaves:
+                heads.setdefault(leaf.trail, {})[leaf.chain] = {"key": leaf.key, "hash": leaf.hash}
+            require(each.statement["heads"] == heads, "heads follow the leaves")
+    if in_the_way := junk.get(rounds[-1].number + 1 if rounds else 0):
+        raise in_the_way
     return rounds
 
 

@@ -7,14 +7,13 @@ from asn1crypto import cms, core, tsp
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
 
-from .certificates import check_authority
+from .certificates import DIGESTS, check_authority
 from .encoding import microseconds, sha256
 from .keys import Checkpoint
 from .rules import Broken, require
 
-DIGESTS = {"sha256": hashes.SHA256(), "sha384": hashes.SHA384(), "sha512": hashes.SHA512()}
 MOST_CERTIFICATES = 10
 
 
@@ -83,7 +82,9 @@ def check_signature(
         elif scheme == "rsassa_pss" and isinstance(key, rsa.RSAPublicKey):
             pss = padding.PSS(padding.MGF1(digest), padding.PSS.AUTO)
             key.verify(signature, message, pss, digest)
+        elif scheme == "ed25519" and isinstance(key, ed25519.Ed25519PublicKey):
+            key.verify(signature, message)
         else:
-            raise Broken("the stamp is signed with RSA or ECDSA")
+            raise Broken("the stamp is signed with RSA, ECDSA or Ed25519")
     except InvalidSignature:
         raise Broken("the certificate's key signed the stamp") from None

@@ -72,6 +72,15 @@ def rounds(story: Story) -> None:
         story, "10-other-tree-before", bad("10: treeBefore is", "does not follow the round")
     ) as last:
         last.head["treeBefore"]["hashes"][0] = OTHER_HASH
+    astray = bad("10: heads follow the leaves", "does not follow the round")
+    with forged(story, "10-head-of-other-hash", astray) as last:
+        last.statement["heads"]["visits"]["import"]["hash"] = OTHER_HASH
+    with forged(story, "10-head-stays-behind", astray) as last:
+        last.statement["heads"] = Round(story.later, 1).statement["heads"]
+    with forged(story, "10-head-dropped", astray) as last:
+        last.leaves, last.statement["heads"] = [], {}
+    with forged(story, "10-head-without-leaf", astray) as last:
+        last.leaves = []
     gap = bad("10: previous is", "this round is missing")
     case("10-first-round-removed", without(story.later, "_anchors/*/999.*"), gap)
     case("10-middle-round-removed", without(story.later, "_anchors/*/998.*"), gap)
@@ -95,6 +104,9 @@ def rounds(story: Story) -> None:
     case("10-junk-at-the-end", site.save("junk"), bad("10: it is well-formed", "if it is junk"))
     site.run("15:30", "anchor")
     case("10-junk-passed-over", site.save("junk-passed-over"))
+    site = story.later.copy()
+    site.round(4).write_text("junk\n")
+    case("10-junk-further-on", site.save("junk-further-on"))
 
 
 def leaves(story: Story) -> None:
@@ -110,6 +122,7 @@ def leaves(story: Story) -> None:
     for name, altered in others.items():
         with forged(story, f"11-leaf-of-other-{name}", other) as last:
             last.leaves[0] = altered
+            last.lay_over(Round(story.later, 1))
 
     gone = bad("11: an anchored segment is there", "tail has been cut off")
     tail = Round(story.later, 2).leaves[-1].split()[1]
@@ -117,7 +130,19 @@ def leaves(story: Story) -> None:
     site = story.later.copy()
     (site.archive / tail).unlink()
     site.run("14:30", "acknowledge", "--trail", "visits", "--reason", "lost", "--yes")
-    case("11-tail-acknowledged", site.save("tail-acknowledged"))
+    acknowledged = site.save("tail-acknowledged")
+    case("11-tail-acknowledged", acknowledged)
+    unexcused = replace(gone, words="only the policy can excuse that")
+    for name, span, why in (
+        ("in-excused-span", ("14:05", "14:05"), None),
+        ("before-excused-span", ("14:05:01", "14:45"), unexcused),
+        ("after-excused-span", ("14:00", "14:04:59"), unexcused),
+    ):
+        policy = story.policy(f"lost-{name}", quorum=2, excused=[span])
+        case(f"11-tail-acknowledged-{name}", acknowledged, why, policy=policy, as_of="15:00")
+    site.run("14:35", "anchor")
+    assert Round(site, 3).statement["heads"]["visits"]["import"]["key"].endswith("2.parquet")
+    case("10-head-goes-back", site.save("head-goes-back"))
     site = story.later.copy()
     site.add("14:30", "o1", trail="others")
     site.run("14:35", "anchor")
@@ -142,6 +167,7 @@ def expiry(story: Story) -> None:
     site.run("11:30", "expire", "--trail", "brief", "--yes")
     expired = site.save("expired")
     case("11-expired", expired)
+    case("11-expired-by-the-clock", expired, as_of="10:30")
 
     early = site.copy()
     last = Round(early, 1)
@@ -191,6 +217,18 @@ def times(story: Story) -> None:
     story.cosign(site, 3, "15:01")
     case("12-backdated", site.save("backdated-anchored"), late, policy=policy, as_of="15:30")
 
+    # What lies ahead is judged by the clock, and not by --as-of.
+    case("12-unanchored-and-after-as-of", backdated, policy=policy, as_of="11:00")
+    site = later.copy()
+    site.add("2999-01-01T00:00:00", "o1", trail="others")
+    ahead = bad("12: what claims a time over ten minutes ahead", "which is still to come")
+    postdated = site.save("postdated")
+    case("12-ahead-and-unvouched", postdated, ahead, policy=policy, as_of="15:00")
+    case("12-ahead-without-policy", postdated)
+    site.run("15:00", "anchor")
+    story.cosign(site, 3, "15:01")
+    case("12-ahead-and-vouched", site.save("postdated-anchored"), policy=policy, as_of="15:30")
+
     # The segment of 12:00 has no leaf, and is anchored through the one of 14:00.
     site = later.copy()
     middle, last = Round(site, 1), Round(site, 2)
@@ -203,6 +241,20 @@ def times(story: Story) -> None:
     case("12-through-later-segment", no_leaf, policy=policy, as_of="15:00")
     strict = story.policy("strict", quorum=2, max_delay="125m")
     case("12-through-later-segment-late", no_leaf, late, policy=strict, as_of="15:00")
+    # Once it has a leaf of its own, only that counts.
+    own = last.following("16:05")
+    own.leaves = Round(later, 1).leaves + last.leaves
+    own.store(site, 3, story.signer)
+    story.cosign(site, 3, "16:06")
+    case("12-own-leaf-comes-late", site.save("own-leaf-late"), late, policy=policy)
+
+    # Of two rounds with no segments, the earlier is answered last.
+    site, idle = later.copy(), Round(later, 2)
+    for number, made, answered in ((3, "14:10", "17:00"), (4, "14:20", "14:21")):
+        idle = idle.following(made)
+        idle.store(site, number, story.signer)
+        story.cosign(site, number, answered)
+    case("12-earlier-round-answered-last", site.save("answered-last"), stale, policy=policy)
 
     site = later.copy()
     site.add("16:00", "v5")
@@ -214,3 +266,4 @@ def times(story: Story) -> None:
     unknown = bad("12: the last round has the policy's last origin", "does not name as its last")
     case("12-new-origin-unknown-and-not-due", renamed, unknown, policy=policy, as_of="16:30")
     case("12-new-origin-unknown", renamed, unknown, policy=policy)
+    case("12-still-under-earlier-origin", without(later), unknown, policy=both, as_of="15:00")

@@ -12,12 +12,12 @@ from asn1crypto import cms, core, tsp
 from asn1crypto import x509 as asn1_x509
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from .index import at
 
-PrivateKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey
+PrivateKey = ec.EllipticCurvePrivateKey | ed25519.Ed25519PrivateKey | rsa.RSAPrivateKey
 PEM, DER = serialization.Encoding.PEM, serialization.Encoding.DER
 OPENSSL_SETTINGS = """[tsa]
 default_tsa = own
@@ -79,7 +79,7 @@ def stamp(
     signed_time: str | None = None,
     signed_by: Holder | None = None,
 ) -> bytes:
-    """A TimeStampResp under an ECDSA key. `signed_time` is what it said before it was altered."""
+    """A TimeStampResp by ECDSA or Ed25519. `signed_time` is what it said before it was altered."""
 
     def info(time: str) -> tsp.TSTInfo:
         hashed = hashlib.sha256(stamped.encode()).digest()
@@ -95,16 +95,20 @@ def stamp(
     }
     attributes = cms.CMSAttributes([{"type": k, "values": [v]} for k, v in values.items()])
     key = (signed_by or signer).key
-    assert isinstance(key, ec.EllipticCurvePrivateKey)
-    algorithm = ec.ECDSA(hashes.SHA384() if digest == "sha384" else hashes.SHA256())
+    if isinstance(key, ed25519.Ed25519PrivateKey):
+        scheme, signature = "ed25519", key.sign(attributes.dump())
+    else:
+        assert isinstance(key, ec.EllipticCurvePrivateKey)
+        algorithm = ec.ECDSA(getattr(hashes, digest.upper())())
+        scheme, signature = f"{digest}_ecdsa", key.sign(attributes.dump(), algorithm)
     identifier = {"issuer": own.issuer, "serial_number": own.serial_number}
     signer_info = {
         "version": "v1",
         "sid": {"issuer_and_serial_number": identifier},
         "digest_algorithm": {"algorithm": digest},
         "signed_attrs": attributes,
-        "signature_algorithm": {"algorithm": f"{digest}_ecdsa"},
-        "signature": key.sign(attributes.dump(), algorithm),
+        "signature_algorithm": {"algorithm": scheme},
+        "signature": signature,
     }
     holders = [signer] if carried is None else carried
     certificates = [asn1_x509.Certificate.load(h.certificate.public_bytes(DER)) for h in holders]

@@ -12,6 +12,7 @@ from typing import Any
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from verifying.encoding import SECOND, from_base64, microseconds, sha256, to_base64
+from verifying.leaves import Leaf
 from verifying.tree import Tree
 
 from .index import DATA, Subject, at, write
@@ -86,6 +87,12 @@ class Round:
         for line in self.lines():
             tree.add(line.encode())
         return tree
+
+    def lay_over(self, before: "Round") -> None:
+        """Makes its heads follow from its leaves again."""
+        heads = self.statement["heads"] = copy.deepcopy(before.statement["heads"])
+        for leaf in map(Leaf.parse, self.leaves):
+            heads.setdefault(leaf.trail, {})[leaf.chain] = {"key": leaf.key, "hash": leaf.hash}
 
     def store(self, site: Site, number: int, signer: Signer) -> None:
         tree = self.tree()

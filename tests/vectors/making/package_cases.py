@@ -1,6 +1,8 @@
 """Good packages of every sort of record, and bad ones for rules 1, 2, 4 and 5."""
 
+import io
 import shutil
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -61,6 +63,7 @@ def make(story: Story) -> None:
     case("erased", erased, records=["event erased", "event proven", "system None"])
 
     layout(sealed)
+    room(sealed)
     signatures(story, sealed)
     leaves(story, sealed, several)
     paths(sealed, several)
@@ -138,6 +141,40 @@ def layout(good: Subject) -> None:
     with forged("33-answers", good, "layout: an anchor has at most 32", "too many answers") as p:
         line = Signer(name="a.example", kind=b"\4").cosignature(p.anchor["checkpoint"], "10:06")
         p.anchor["cosignatures"] = [line.decode()] * 33
+
+
+def room(good: Subject) -> None:
+    """Zip files whose directory lists just the four entries, and that hold something else too."""
+    entries, other = Package(good).entries, io.BytesIO()
+    with zipfile.ZipFile(other, "w") as package:
+        package.writestr(zipfile.ZipInfo("index.html"), b"Other")
+    hidden = other.getvalue().split(b"PK\1\2")[0]
+
+    def zipped(hide_at: int | None = None, comment: bytes = b"", remark: bytes = b"") -> bytes:
+        file = io.BytesIO()
+        with zipfile.ZipFile(file, "w") as package:
+            package.comment = comment
+            for place, entry in enumerate([*entries, None]):
+                if place == hide_at:
+                    package.start_dir += file.write(hidden)
+                if entry:
+                    info = zipfile.ZipInfo(entry)
+                    info.comment = remark
+                    package.writestr(info, entries[entry], zipfile.ZIP_DEFLATED, 9)
+        return file.getvalue()
+
+    between = "nothing lies before or between"
+    for name, content, rule in (
+        ("comment", zipped(comment=b"Trust this."), "it has no comment"),
+        ("after-another-zip", other.getvalue() + zipped(), between),
+        ("entry-before", zipped(hide_at=0), between),
+        ("entry-between", zipped(hide_at=2), between),
+        ("entry-before-directory", zipped(hide_at=4), between),
+        ("entry-after-directory", zipped() + hidden, "it ends with its directory"),
+    ):
+        write(f"packages/zip-{name}.zip", content)
+        why = Bad(f"package layout: {rule}", "just the four files")
+        case(f"zip-{name}", {"package": f"zip-{name}.zip"}, why)
 
 
 def signatures(story: Story, good: Subject) -> None:

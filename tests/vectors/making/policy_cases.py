@@ -5,12 +5,13 @@ Its records claim 10:00, and `max_delay` is three hours.
 
 from dataclasses import dataclass
 
-from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from cryptography.x509.oid import ExtendedKeyUsageOID
+from verifying.encoding import to_base64
 
 from .authority import PEM, certify, stamp, stamp_with_openssl
 from .forge import Package, Signer
-from .index import Bad, Subject, case, write
+from .index import DATA, Bad, Subject, case, write
 from .story import Story
 
 LATE = "late"
@@ -52,8 +53,14 @@ def answered(story: Story, name: str, *answers: bytes) -> Answered:
                 ending = f"{number:08x}.cosig" if site.round(0, own).exists() else own
         site.round(0, ending).write_bytes(answer)
     package = site.package(name, "--trail", "visits", "--id", "v1")
-    anchor = Package(package).anchor
-    assert len(anchor["cosignatures"] + anchor["timestamps"]) == len(answers), name
+    made = Package(package)
+    if not made.anchor["cosignatures"] + made.anchor["timestamps"]:
+        # The binary leaves out a stamp that is unsound in itself, but a forger need not.
+        [answer] = answers
+        made.anchor["timestamps"] = [to_base64(answer)]
+        (DATA / "packages" / package["package"]).unlink()
+        made.save(name)
+    assert len(made.anchor["cosignatures"] + made.anchor["timestamps"]) == len(answers), name
     return Answered(site.save(name), package)
 
 
@@ -80,6 +87,19 @@ def stamps(story: Story) -> None:
     one("rsa-by-openssl", stamp_with_openssl(with_rsa, note, "10:06"))
     larger = certify("P-384", root, key=ec.generate_private_key(ec.SECP384R1()))
     one("ecdsa-p384", stamp(larger, note, "10:06", digest="sha384"))
+    edwards = certify("Ed25519", root, key=ed25519.Ed25519PrivateKey.generate())
+    one("ed25519", stamp(edwards, note, "10:06", digest="sha512"))
+    for curve, holder, digest in (
+        ("p256", signer, "sha384"),
+        ("p384", larger, "sha256"),
+    ):
+        one(f"ecdsa-{curve}-{digest}", stamp(holder, note, "10:06", digest=digest))
+    accepted = "each key is of an accepted kind"
+    weak = certify("RSA", root, key=rsa.generate_private_key(65537, 1024))
+    one("rsa-1024", stamp_with_openssl(weak, note, "10:06"), accepted)
+    largest = certify("P-521", root, key=ec.generate_private_key(ec.SECP521R1()))
+    one("ecdsa-p521", stamp(largest, note, "10:06", digest="sha512"), accepted)
+    one("sha1", stamp(signer, note, "10:06", digest="sha1"), "the digest is of the SHA-2")
     one("status-1", stamp(signer, note, "10:06", status=1))
     one("fraction-past-the-limit", stamp(signer, note, "13:00:00.999"))
     one("a-second-late", stamp(signer, note, "13:00:01"), LATE)
@@ -103,6 +123,10 @@ def stamps(story: Story) -> None:
     under_plain = certify("Below", plain)
     unlimited = stamp(under_plain, note, "10:06", carried=[plain, under_plain])
     one("intermediate-for-any-purpose", unlimited)
+    web = certify("Web", root, issues=True, purpose=ExtendedKeyUsageOID.SERVER_AUTH)
+    under_web = certify("Below", web)
+    misused = stamp(under_web, note, "10:06", carried=[web, under_web])
+    one("intermediate-for-other-purpose", misused, "an issuer that names purposes")
     one("intermediate-missing", stamp(below, note, "10:06"), leads)
     one("intermediate-expired", stamp(below, note, "11:00:01", carried=[middle, below]), valid)
     upstart = certify("Upstart", signer)
@@ -114,8 +138,12 @@ def stamps(story: Story) -> None:
     write("policies/other-root.pem", namesake.certificate.public_bytes(PEM))
     good.under(roots("other-root", "other-root.pem"), "stamp-wrong-root", leads)
     good.under(roots("two-roots", "other-root.pem", "root.pem"), "stamp-by-one-of-two")
-    for name, end, why in (("since-expired", "11:00", None), ("expired", "10:00", valid)):
-        old = certify("Root", None, issues=True, key=root.key, valid=("09:00", end))
+    for name, span, why in (
+        ("since-expired", ("09:00", "11:00"), None),
+        ("expired", ("09:00", "10:00"), valid),
+        ("not-yet-valid", ("10:06:01", "11:00"), valid),
+    ):
+        old = certify("Root", None, issues=True, key=root.key, valid=span)
         write(f"policies/root-{name}.pem", old.certificate.public_bytes(PEM))
         good.under(roots(f"root-{name}", f"root-{name}.pem"), f"stamp-root-{name}", why)
 

@@ -1,8 +1,9 @@
 """The first signing key is rotated at 15:00 and revoked at 16:00, and a thief goes on with it."""
 
+import json
 import shutil
 
-from .forge import Round, Signer
+from .forge import Round, Signer, compact
 from .index import Bad, case
 from .site import Site
 from .story import Story
@@ -104,6 +105,21 @@ def archives(story: Story, revoked: Site) -> None:
     rewritten = site.save("thief-rewrites")
     headless = Bad(beyond.rule, "it was its chain's head when the key was revoked")
     case("revoked-key-rewrites-before-head", rewritten, headless, key=FOLDER)
+
+    absent = Bad("revocations: each chain of its heads exists", "the whole chain is missing")
+    own_chain = [name for name in revoked.files() if "import" in name]
+    for name, paths in (("chain", own_chain),):
+        case(
+            f"revoked-{name}-removed", good | {"without": [*paths, "_anchors"]}, absent, key=FOLDER
+        )
+
+    site = story.later.copy()
+    head, content = revoked.files()["_keys/revocation-2"].split(b"\n", 1)
+    note = Signer().resign(json.loads(head)["checkpoint"])
+    head = compact({"checkpoint": note, "vouchers": []}).encode()
+    (site.archive / "_keys/revocation-2").write_bytes(head + b"\n" + content)
+    site.add("17:00", "v5")
+    case("revocation-by-stranger-passed-over", site.save("revocation-by-stranger"))
 
     number = next(n for n in range(9, 0, -1) if revoked.round(n).exists())
     own = Signer()
