@@ -166,6 +166,7 @@ def room(good: Subject) -> None:
     between = "nothing lies before or between"
     for name, content, rule in (
         ("comment", zipped(comment=b"Trust this."), "it has no comment"),
+        ("comment-on-entries", zipped(remark=b"Trust this."), "it has no comment"),
         ("after-another-zip", other.getvalue() + zipped(), between),
         ("entry-before", zipped(hide_at=0), between),
         ("entry-between", zipped(hide_at=2), between),

@@ -92,6 +92,8 @@ def stamps(story: Story) -> None:
     for curve, holder, digest in (
         ("p256", signer, "sha384"),
         ("p384", larger, "sha256"),
+        ("p256", signer, "sha512"),
+        ("p384", larger, "sha512"),
     ):
         one(f"ecdsa-{curve}-{digest}", stamp(holder, note, "10:06", digest=digest))
     accepted = "each key is of an accepted kind"

@@ -108,7 +108,10 @@ def archives(story: Story, revoked: Site) -> None:
 
     absent = Bad("revocations: each chain of its heads exists", "the whole chain is missing")
     own_chain = [name for name in revoked.files() if "import" in name]
-    for name, paths in (("chain", own_chain),):
+    for name, paths in (
+        ("chain", own_chain),
+        ("trail", ["visits", "_trails/visits", "_heads/visits"]),
+    ):
         case(
             f"revoked-{name}-removed", good | {"without": [*paths, "_anchors"]}, absent, key=FOLDER
         )
