@@ -98,7 +98,7 @@ class ControlPlane:
 
 
 @contextmanager
-def control_plane(home: Path) -> Iterator[ControlPlane]:
+def control_plane(home: Path, *api_options: str) -> Iterator[ControlPlane]:
     """It knows KEDA's and Prometheus' objects, and runs neither."""
     home.mkdir()
     write_certificates(home, HOST)
@@ -124,7 +124,7 @@ def control_plane(home: Path) -> Iterator[ControlPlane]:
             running.enter_context(serving(home / name, command, port))
 
         start("etcd", etcd, client)
-        start("kube-apiserver", api, port)
+        start("kube-apiserver", " ".join([api, *api_options]), port)
         plane.await_ready()
         plane.kubectl("create", "-f", TOOLS / "definitions")
         plane.kubectl("wait", "--for=condition=Established", "-f", TOOLS / "definitions")
