@@ -22,6 +22,11 @@ settings:
   # anchor:
   #   witnesses: [{url: https://witness.example, key: witness.example+ID+KEY}]
   #   timestamps: [{url: https://tsa.example/tsr}]
+  # Who may send over HTTP, once ingest.enabled is set. The file is a key of ingest.secret.
+  # ingest:
+  #   tokens: [{name: idp, secret: {file: secrets/idp}, write: [logins]}]
+  # Only the assembler is given a trail's schema_registry. If that URL has a password, write
+  # {file: secrets/NAME}, for a key of assembler.secret.
   trails: {}
 
 # Profiles of your own, as text by name. A trail uses one with `profile: profiles/NAME.toml`.
@@ -31,7 +36,8 @@ profiles: {}
 # `key`, which is ca.crt unless you say otherwise.
 #   kafka   for the brokers; it sets ssl.ca.pem
 #   s3      for S3 and KMS; it sets AWS_CA_BUNDLE
-#   https   for all HTTPS, such as the webhook, the OIDC provider and witnesses, beside the system's
+#   https   for all HTTPS, such as the webhook, the OIDC provider, a schema registry and
+#           witnesses, beside the system's
 authorities: {}
 
 # Every role also takes:
@@ -67,6 +73,18 @@ reader:
   resources:
     requests: {cpu: 100m, memory: 256Mi}
     limits: {memory: 2Gi}
+  ingress: {enabled: false, className: "", host: "", tlsSecret: "", annotations: {}}
+
+# Takes events over HTTP from the holders of settings.ingest.tokens. It needs no bucket and no secret
+# key. It speaks plain HTTP, so have the Ingress end TLS.
+ingest:
+  enabled: false
+  replicas: 2
+  keysSecret: sealtrail-auditor-keys
+  # Under full load it holds 192Mi, and 48Mi for each trail. The limit suits five trails.
+  resources:
+    requests: {cpu: 100m, memory: 128Mi}
+    limits: {memory: 512Mi}
   ingress: {enabled: false, className: "", host: "", tlsSecret: "", annotations: {}}
 
 # Makes the topics and the bucket before each install and upgrade.
@@ -111,11 +129,12 @@ anchor:
 
 networkPolicy:
   enabled: true
-  # Peers that may call the reader, and that may scrape metrics. By default, this namespace.
+  # Peers that may call the reader and ingest, and that may scrape metrics. By default, this namespace.
   readerFrom: [{podSelector: {}}]
+  ingestFrom: [{podSelector: {}}]
   metricsFrom: [{podSelector: {}}]
-  # Rules for Kafka, S3, KMS, the webhook, the OIDC provider, witnesses and time authorities.
-  # DNS is always allowed.
+  # Rules for Kafka, S3, KMS, the webhook, the OIDC provider, schema registries, witnesses and time
+  # authorities. DNS is always allowed.
   egress: [{}]
 
 monitoring:

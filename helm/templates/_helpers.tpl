@@ -13,6 +13,16 @@
 {{ if (.Values.anchor | default dict).enabled }}true{{ end }}
 {{- end }}
 
+{{/* Nor has one from before the ingest role. */}}
+{{- define "sealtrail.ingests" -}}
+{{ if (.Values.ingest | default dict).enabled }}true{{ end }}
+{{- end }}
+
+{{/* It takes a trail's `name`, and its settings as `trail`. */}}
+{{- define "sealtrail.rawTopic" -}}
+{{ .trail.topic | default (printf "audit.raw.%s" .name) }}
+{{- end }}
+
 {{/* The files of a role's policy folder, as JSON of their text by name. */}}
 {{- define "sealtrail.policy" -}}
 {{- $values := get .root.Values .role }}
@@ -46,6 +56,7 @@ app.kubernetes.io/component: {{ . }}
 {{- range $purpose, $source := . }}{{ $_ := set $chosen $purpose $source }}{{ end }}
 {{- end }}
 {{- if has .role (list "verify" "index" "anchor") }}{{ $_ := unset $chosen "kafka" }}{{ end }}
+{{- if eq .role "ingest" }}{{ $_ := unset $chosen "s3" }}{{ end }}
 {{- toJson $chosen }}
 {{- end }}
 
@@ -89,13 +100,22 @@ annotations: {{- toYaml . | nindent 2 }}
 
 {{/* A role's settings file, with only the sections that it needs. */}}
 {{- define "sealtrail.settings" -}}
-{{- $own := dict "kafka" (get (get .root.Values .role) "kafka" | default dict) "keys" (dict "dir" "keys") "services" (dict "listen" "0.0.0.0:9090") "serve" (dict "listen" "0.0.0.0:8080") }}
+{{- $own := dict "kafka" (get (get .root.Values .role) "kafka" | default dict) "keys" (dict "dir" "keys") "services" (dict "listen" "0.0.0.0:9090") "serve" (dict "listen" "0.0.0.0:8080") "ingest" (dict "listen" "0.0.0.0:8081") }}
 {{- $settings := mergeOverwrite (deepCopy .root.Values.settings) (deepCopy $own) }}
 {{- if (include "sealtrail.authorities" . | fromJson).kafka }}
 {{- $_ := set $settings.kafka "ssl.ca.pem" (dict "file" "authorities/kafka/ca.crt") }}
 {{- end }}
 {{- if ne .role "reader" }}{{ $_ := unset $settings "serve" }}{{ end }}
-{{- if ne .role "assembler" }}{{ $_ := unset $settings "alarms" }}{{ end }}
+{{- if ne .role "assembler" }}
+{{- $_ := unset $settings "alarms" }}
+{{- /* Its URL may hold a password. */}}
+{{- range $settings.trails }}{{ $_ := unset . "schema_registry" }}{{ end }}
+{{- end }}
+{{- if eq .role "ingest" }}
+{{- $settings = set (omit $settings "archive" "index") "keys" $own.keys }}
+{{- else }}
+{{- $_ := unset $settings "ingest" }}
+{{- end }}
 {{- if eq .role "verify" }}{{ $_ := set $settings "kafka" (pick $settings.kafka "bootstrap.servers") }}{{ end }}
 {{- if has .role (list "index" "anchor") }}{{ $_ := unset $settings "kafka" }}{{ end }}
 {{- /* The archiver measures how long each party has not answered. */}}
@@ -173,6 +193,8 @@ spec:
         - {name: status, containerPort: 9090}
         {{- if eq .role "reader" }}
         - {name: http, containerPort: 8080}
+        {{- else if eq .role "ingest" }}
+        - {name: http, containerPort: 8081}
         {{- end }}
       livenessProbe:
         httpGet: {path: /healthz, port: status}

@@ -17,6 +17,12 @@
 {{- end }}
 {{- $roles = append $roles "anchor" }}
 {{- end }}
+{{- if include "sealtrail.ingests" . }}
+{{- if not (and (hasKey .Values.ingest "replicas") .Values.ingest.keysSecret) }}
+{{- fail "the values of the ingest role are missing; upgrade with --reset-then-reuse-values, not --reuse-values" }}
+{{- end }}
+{{- $roles = append $roles "ingest" }}
+{{- end }}
 {{- if and .Values.verify.policyRoots (not .Values.verify.policy) }}
 {{- fail "verify.policyRoots has no effect without verify.policy" }}
 {{- end }}
@@ -55,8 +61,8 @@ spec:
   {{- if and (hasKey $values "replicas") $.Values.networkPolicy.metricsFrom }}
   {{- $ingress = append $ingress (dict "from" $.Values.networkPolicy.metricsFrom "ports" (list (dict "port" "status"))) }}
   {{- end }}
-  {{- if and (eq $role "reader") $.Values.networkPolicy.readerFrom }}
-  {{- $ingress = append $ingress (dict "from" $.Values.networkPolicy.readerFrom "ports" (list (dict "port" "http"))) }}
+  {{- with get (dict "reader" $.Values.networkPolicy.readerFrom "ingest" $.Values.networkPolicy.ingestFrom) $role }}
+  {{- $ingress = append $ingress (dict "from" . "ports" (list (dict "port" "http"))) }}
   {{- end }}
   ingress: {{ toJson $ingress }}
   egress:

@@ -1,4 +1,6 @@
-{{- range $role, $command := dict "assembler" "assemble" "archiver" "archive" "reader" "serve" }}
+{{- $commands := dict "assembler" "assemble" "archiver" "archive" "reader" "serve" }}
+{{- if include "sealtrail.ingests" . }}{{ $_ := set $commands "ingest" "ingest" }}{{ end }}
+{{- range $role, $command := $commands }}
 {{- $values := get $.Values $role }}
 {{- $this := dict "root" $ "role" $role }}
 {{- $scaled := dig "autoscaling" "enabled" false $values }}
@@ -23,7 +25,7 @@ spec:
   selector: {{- include "sealtrail.selector" $this | nindent 4 }}
   ports:
     - {name: status, port: 9090, targetPort: status}
-    {{- if eq $role "reader" }}
+    {{- if has $role (list "reader" "ingest") }}
     - {name: http, port: 80, targetPort: http}
     {{- end }}
 ---
@@ -46,12 +48,12 @@ spec:
   minReplicaCount: {{ max 1 $values.replicas }}
   maxReplicaCount: {{ $values.autoscaling.maxReplicas }}
   triggers:
-    {{- range $trail, $_ := $.Values.settings.trails }}
+    {{- range $name, $trail := $.Values.settings.trails }}
     - type: kafka
       metadata:
         bootstrapServers: {{ get $.Values.settings.kafka "bootstrap.servers" | quote }}
         consumerGroup: {{ printf "%s-%s" (dig "services" "group" "sealtrail" $.Values.settings) $role | quote }}
-        topic: audit.{{ eq $role "assembler" | ternary "raw" "canonical" }}.{{ $trail }}
+        topic: {{ eq $role "assembler" | ternary (include "sealtrail.rawTopic" (dict "name" $name "trail" $trail)) (printf "audit.canonical.%s" $name) | quote }}
         lagThreshold: {{ $values.autoscaling.lagThreshold | int64 | quote }}
         offsetResetPolicy: earliest
       {{- with $values.autoscaling.authenticationRef }}
@@ -59,10 +61,9 @@ spec:
       {{- end }}
     {{- end }}
 {{- end }}
-{{- end }}
-{{- with .Values.reader.ingress }}
+{{- with $values.ingress }}
 {{- if .enabled }}
-{{- $this := dict "root" $ "role" "reader" "annotations" .annotations }}
+{{- $this := dict "root" $ "role" $role "annotations" .annotations }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: Ingress
@@ -75,12 +76,13 @@ spec:
   tls: [{hosts: [{{ .host | quote }}], secretName: {{ .tlsSecret | quote }}}]
   {{- end }}
   rules:
-    - host: {{ required "reader.ingress.host is needed" .host | quote }}
+    - host: {{ required (printf "%s.ingress.host is needed" $role) .host | quote }}
       http:
         paths:
           - path: /
             pathType: Prefix
             backend:
               service: {name: {{ include "sealtrail.name" $this }}, port: {name: http}}
+{{- end }}
 {{- end }}
 {{- end }}
