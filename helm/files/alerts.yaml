@@ -27,6 +27,16 @@ groups:
         annotations:
           summary: Over 1% of the events of {{ $labels.trail }} are rejected.
           runbook: See why with `sealtrail query --kind rejected --from 1h`. Mend the sender, or mend the profile and run `sealtrail replay`.
+      - alert: SealtrailIngestRefusing
+        # Ingest stays ready while Kafka is down, so SealtrailStalled does not cover it.
+        expr: |
+          sum by (trail) (rate(sealtrail_ingest_requests_total{namespace="NAMESPACE", status=~"5.."}[5m]))
+            > 0.01 * sum by (trail) (rate(sealtrail_ingest_requests_total{namespace="NAMESPACE"}[5m]))
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: Ingest answers over 1% of the requests for {{ $labels.trail }} with 5xx.
+          runbook: Only their senders have those events, and must send them again. If ingest's log names Kafka, check the brokers and its right to write to the raw topic. Otherwise it is out of room, so add replicas.
       - alert: SealtrailGap
         # The second half catches an incident that came before a new pod was first scraped.
         expr: |
