@@ -36,11 +36,15 @@ settings:
       grants:
         - {group: auditors, read: ["*"]}
         - {group: privacy-officers, read: [logins], reveal: [logins]}
+  ingest:
+    tokens:
+      - {name: idp, secret: {file: secrets/idp}, write: [logins]}
   trails:
     logins:
       profile: bankid
       retention: 7y
       partitions: 8
+      intake: sealed
       alarms:
         - {name: violation, when: {type: BANKID_SECURITY_VIOLATION}}
 
@@ -72,6 +76,22 @@ reader:
       alb.ingress.kubernetes.io/target-type: ip
       alb.ingress.kubernetes.io/listen-ports: '[{"HTTPS": 443}]'
       alb.ingress.kubernetes.io/ssl-policy: ELBSecurityPolicy-TLS13-1-2-2021-06
+# It has no IAM role, as it uses neither S3 nor KMS. Its Secret also holds the token, under `idp`.
+ingest:
+  enabled: true
+  secret: sealtrail-ingest
+  kafka: {sasl.username: ingest}
+  ingress:
+    enabled: true
+    className: alb
+    host: ingest.audit.example
+    annotations:
+      alb.ingress.kubernetes.io/scheme: internal
+      alb.ingress.kubernetes.io/target-type: ip
+      alb.ingress.kubernetes.io/listen-ports: '[{"HTTPS": 443}]'
+      alb.ingress.kubernetes.io/ssl-policy: ELBSecurityPolicy-TLS13-1-2-2021-06
+      # The health check asks for /, where ingest has nothing.
+      alb.ingress.kubernetes.io/success-codes: "404"
 init:
   secret: sealtrail-init
   kafka: {sasl.username: init}
@@ -103,6 +123,7 @@ anchor:
 networkPolicy:
   # The load balancer's subnets.
   readerFrom: [{ipBlock: {cidr: 10.0.0.0/16}}]
+  ingestFrom: [{ipBlock: {cidr: 10.0.0.0/16}}]
   metricsFrom: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}}]
   # S3, KMS, STS, the OIDC provider and the anchors' parties, and MSK's port for SCRAM.
   egress: [{ports: [{port: 443}, {port: 9096}]}]

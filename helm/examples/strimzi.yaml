@@ -30,9 +30,12 @@ settings:
       client_id: sealtrail-viewer
       grants:
         - {group: auditors, read: ["*"]}
+  ingest:
+    tokens:
+      - {name: zaken-api, secret: {file: tokens/zaken-api}, write: [zaken]}
   trails:
-    zaken: {profile: zgw, retention: 10y}
-    orders: {profile: profiles/orders.toml, retention: 7y, partitions: 2}
+    zaken: {profile: zgw, retention: 10y, intake: sealed}
+    orders: {profile: profiles/orders.toml, retention: 7y, partitions: 2, intake: sealed}
 
 profiles:
   orders: |
@@ -44,6 +47,12 @@ profiles:
 assembler: {secret: sealtrail-assembler, envFrom: [{secretRef: {name: sealtrail-assembler-s3}}]}
 archiver: {secret: sealtrail-archiver, envFrom: [{secretRef: {name: sealtrail-archiver-s3}}]}
 reader: {secret: sealtrail-reader, envFrom: [{secretRef: {name: sealtrail-reader-s3}}]}
+# Strimzi owns the KafkaUser's Secret, so the tokens have one of their own.
+ingest:
+  enabled: true
+  secret: sealtrail-ingest
+  volumes: [{name: tokens, secret: {secretName: sealtrail-ingest-tokens}}]
+  volumeMounts: [{name: tokens, mountPath: /etc/sealtrail/tokens, readOnly: true}]
 init: {secret: sealtrail-init, envFrom: [{secretRef: {name: sealtrail-init-s3}}]}
 verify: {envFrom: [{secretRef: {name: sealtrail-verify-s3}}]}
 index: {envFrom: [{secretRef: {name: sealtrail-index-s3}}]}

@@ -51,6 +51,10 @@ fn the_chart_lints_renders_and_validates_and_refuses_a_mistyped_value() {
         ("settings.index.url=index", "s3://"),
         ("settings.index.url=s3://index,index=null", "--reset-then-reuse-values"),
         ("anchor.enabled=true,anchor.schedule=null", "--reset-then-reuse-values"),
+        ("ingest.enabled=true,ingest.replicas=null", "--reset-then-reuse-values"),
+        ("ingest.enabled=true,ingest.ingress.enabled=true", "ingest.ingress.host"),
+        ("settings.ingest.tokens[0].name=a", "secret"),
+        ("settings.trails.t.intake=seeled", "sealed-only"),
         ("settings.anchor.witnesses[0].url=https://witness.example", "key"),
         ("verify.policyRoots.root\\.pem=text", "without verify.policy"),
     ] {
@@ -67,6 +71,9 @@ fn the_chart_lints_renders_and_validates_and_refuses_a_mistyped_value() {
     assert!(!install("anchor=null").says("Nothing anchors").out.contains("component: anchor"));
     let anchored = install("anchor.enabled=true").says("component: anchor");
     assert!(!anchored.out.contains("Nothing anchors"));
+    assert!(!install("ingest=null").out.contains("component: ingest"));
+    install("ingest.enabled=true").says("Nobody may write through ingest");
+    install("settings.trails.t.topic=own.events").says("on the topic own.events.");
     run(&mut tool("hadolint Dockerfile"), b"").ok();
     run(&mut tool("promtool test rules tests/alerts.yaml"), b"").ok();
 }
@@ -188,11 +195,14 @@ fn the_rendered_manifests_run_the_pipeline_and_its_metrics_are_the_ones_named() 
     settings["trails"][&site.trail]["profile"] = json!("profiles/own.toml");
     settings["serve"] =
         json!({"tokens": [{"name": "a", "secret": {"file": "secrets/token"}, "read": ["*"]}]});
+    let writer = json!({"name": "a", "secret": {"file": "secrets/token"}, "write": ["*"]});
+    settings["ingest"] = json!({"tokens": [writer]});
     let env = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"]
         .map(|name| json!({"name": name, "value": stack(name)}));
     let values = json!({
         "settings": settings, "profiles": {"own": site.run("profile show mule").out},
         "assembler": {"env": env}, "archiver": {"env": env}, "init": {"env": env},
+        "ingest": {"enabled": true, "secret": "tokens"},
         "index": {"env": env}, "anchor": {"enabled": true, "env": env},
         "reader": {"env": env, "secret": "tokens"}, "verify": {"env": env, "headsClaim": "heads"},
     });
@@ -202,7 +212,7 @@ fn the_rendered_manifests_run_the_pipeline_and_its_metrics_are_the_ones_named() 
 
     run(&mut Pod::new(&site, &manifests, "init").command, b"").ok().says("was made");
     let mut pods =
-        ["assembler", "archiver", "reader"].map(|role| Pod::new(&site, &manifests, role));
+        ["assembler", "archiver", "reader", "ingest"].map(|role| Pod::new(&site, &manifests, role));
     let running = pods.each_mut().map(|pod| site.spawn(&mut pod.command));
     eventually("all probes pass", || {
         pods.iter().all(|pod| pod.passes("livenessProbe") && pod.passes("readinessProbe"))
@@ -217,7 +227,10 @@ fn the_rendered_manifests_run_the_pipeline_and_its_metrics_are_the_ones_named() 
 
     // With the store down the archiver is alive and not ready, and says why.
     s3.decide(|_| Fault::Answer(503));
-    site.send(events(100..101)).ok();
+    let (_, port) = pods[3].ports.iter().find(|(port, _)| port["name"] == "http").unwrap();
+    let url = format!("http://127.0.0.1:{port}/v1/trails/{}/events", site.trail);
+    let bearer = [("authorization", "Bearer token-0123456789abcdef")];
+    assert_eq!(http("POST", &url, &bearer, Some(&event(100))).status, 200);
     eventually("the archiver is not ready", || !pods[1].passes("readinessProbe"));
     assert!(
         pods[1].passes("livenessProbe")

@@ -13,6 +13,8 @@ import subprocess
 import sys
 import tempfile
 import threading
+import urllib.error
+import urllib.request
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
@@ -22,6 +24,8 @@ import boto3
 import servers
 import yaml
 from certificates import write_certificates
+from confluent_kafka.admin import AdminClient
+from confluent_kafka.cimpl import NewTopic
 from control_plane import ControlPlane, Object, control_plane, output, serving
 from node import Node
 from package_check import release_files
@@ -31,7 +35,8 @@ from servers import CREDENTIALS, HOST
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = ROOT / "helm/examples"
 FIRST_RELEASE = "d598e2f"
-SERVICES = {"assembler", "archiver", "reader"}
+KEY_HOLDERS = {"assembler", "archiver", "reader"}
+SERVICES = KEY_HOLDERS | {"ingest"}
 KAFKA_USERS = SERVICES | {"init"}
 ROLES = KAFKA_USERS | {"verify", "index", "anchor"}
 TOKEN = "token-0123456789abcdef"
@@ -138,14 +143,16 @@ def check_upgrade(plane: ControlPlane, first: Path, chart: Path, example: str) -
     # Those values give the anchor role no credentials, so it has no job, and the notes say so.
     for values in (["--reuse-values"], ["-f", str(old)]):
         release.helm("upgrade", chart, *values)
-        assert not any("anchor" in name for name in release.specs())
+        assert not any("anchor" in name or "ingest" in name for name in release.specs())
         assert "set anchor.enabled" in output(*release.command("get notes"), env=plane.env)
     release.helm("rollback", "1")
-    turn_on = "--set=anchor.enabled=true"
-    reusing = release.command("upgrade", chart, "--reuse-values", turn_on)
-    refused = subprocess.run(reusing, env=plane.env, capture_output=True, text=True)
-    assert refused.returncode and "--reset-then-reuse-values" in refused.stderr, refused
-    release.helm("upgrade", chart, "--reset-then-reuse-values", turn_on)
+    turn_on = [f"--set={role}.enabled=true" for role in ("anchor", "ingest")]
+    for option in turn_on:
+        reusing = release.command("upgrade", chart, "--reuse-values", option)
+        refused = subprocess.run(reusing, env=plane.env, capture_output=True, text=True)
+        assert refused.returncode and "--reset-then-reuse-values" in refused.stderr, refused
+    release.helm("upgrade", chart, "--reset-then-reuse-values", *turn_on)
+    assert release.specs()["Deployment/sealtrail-ingest"]["replicas"] == 2
     assert release.specs()["CronJob/sealtrail-anchor"]["schedule"] == "*/5 * * * *"
     release.node.admitted.clear()
     release.helm("upgrade", chart, "-f", new)
@@ -278,7 +285,7 @@ class Site:
     def install(self) -> set[str]:
         """Follows the manual, and returns what was in the namespace before Helm came."""
         self.sealtrail("init")
-        for role in (*SERVICES, "auditor"):
+        for role in (*KEY_HOLDERS, "auditor"):
             name = f"sealtrail-{role}-keys"
             secret = self.sealtrail("keys", "export", "--role", role, "--secret", name)
             self.release.kubectl("apply", "--server-side", "-f", "-", given=secret)
@@ -286,14 +293,27 @@ class Site:
         self.helm("install")
         return before
 
-    def archive(self, trail: str, sample: str) -> None:
-        """Sends a sample, and has the chart's jobs index, anchor and verify it."""
-        file = ROOT / f"tests/samples/{sample}.jsonl"
-        self.sealtrail("send", "--trail", trail, file)
-        count = len(file.read_text().splitlines())
+    def await_archived(self, trail: str, count: int) -> None:
         stored = f'sealtrail_archived_total{{fate="archived",trail="{trail}"}} {count}\n'
         archiver = self.node.container("archiver")
         self.node.until("all is archived", lambda: stored in archiver.get("status", "/metrics"))
+
+    def ingest(self, trail: str, sample: str) -> int:
+        """Posts a sample, waits until it is archived, and returns the number of its events."""
+        body = (ROOT / f"tests/samples/{sample}.jsonl").read_bytes()
+        count, port = len(body.splitlines()), self.node.container("ingest").ports["http"]
+        url = f"http://{HOST}:{port}/v1/trails/{trail}/events"
+        request = urllib.request.Request(url, body, {"authorization": f"Bearer {TOKEN}"})
+        with urllib.request.urlopen(request, timeout=30) as answer:
+            assert json.load(answer) == {"accepted": count}
+        self.await_archived(trail, count)
+        return count
+
+    def archive(self, trail: str, sample: str) -> None:
+        """Posts a sample, and has the chart's jobs index, anchor and verify it."""
+        count = self.ingest(trail, sample)
+        keys = (self.node.container("ingest").root / "etc/sealtrail/keys").glob("*-*")
+        assert {key.name for key in keys} == {"signing-1.pub", "intake-1.pub"}
         self.release.run_now("index")
         self.release.run_now("anchor")
         # The latest pod may be one that the schedule has only just started.
@@ -311,8 +331,9 @@ def check_strimzi(site: Site) -> None:
     user["ca.crt"] = (site.authority("clients") / "ca.crt").read_text()
     for role in KAFKA_USERS:
         release.create("Secret", f"sealtrail-{role}", user)
-    for role in ROLES:
+    for role in ROLES - {"ingest"}:
         release.create("Secret", f"sealtrail-{role}-s3", CREDENTIALS)
+    release.create("Secret", "sealtrail-ingest-tokens", {"zaken-api": TOKEN})
     cluster = {"ca.crt": (site.stack / "ca.crt").read_text()}
     release.create("Secret", "audit-cluster-ca-cert", cluster)
     release.create("ConfigMap", "storage-ca", {"ca.crt": (storage / "ca.crt").read_text()})
@@ -335,9 +356,12 @@ def check_strimzi(site: Site) -> None:
     }
     token = {"name": "a", "secret": {"file": "more/token"}, "read": ["*"]}
     site.settings["serve"]["tokens"] = [token]
+    # The access trail then refuses a search that the reader has not sealed.
+    site.settings["trails"]["sealtrail-access"] = {"intake": "sealed-only"}
     site.helm("upgrade")
     reader = site.node.container("reader")
     assert json.loads(reader.get("http", "/v1/events?trail=zaken", TOKEN))["events"]
+    site.await_archived("sealtrail-access", 1)
     assert reader.spec["image"] == f"sealtrail@{digest}"
     assert reader.log() and not reader.log().startswith("{")
     assert "configMap" not in site.node.admitted["reader"]["spec"]["volumes"][-2]
@@ -354,6 +378,27 @@ def check_policy(site: Site) -> None:
     site.release.run_now("verify")
     said = site.node.container("verify").log()
     assert WITNESS in said and "Test TSA" in said, said
+
+
+def check_own_topic(site: Site) -> None:
+    """A trail's `topic` reaches every role and KEDA, and its registry only the assembler."""
+    admin = AdminClient({"bootstrap.servers": site.at["TEST_KAFKA"]})
+    admin.create_topics([NewTopic("idp.events", 1)])["idp.events"].result()
+    site.settings["trails"]["idp"] = {
+        "profile": "bankid",
+        "retention": "7y",
+        "topic": "idp.events",
+        "intake": "sealed-only",
+        "schema_registry": {"file": "secrets/registry"},
+    }
+    site.settings["ingest"]["tokens"][0]["write"].append("idp")
+    site.helm("upgrade")
+    site.ingest("idp", "bankid")
+    specs = site.release.specs()
+    triggers = specs["ScaledObject/sealtrail-assembler"]["triggers"]
+    assert {it["metadata"]["topic"] for it in triggers} == {"idp.events", "audit.raw.logins"}
+    told = [name for name, spec in specs.items() if "schema_registry" in str(spec)]
+    assert told == ["ConfigMap/sealtrail-assembler"], told
 
 
 def check_aws(site: Site) -> None:
@@ -373,19 +418,28 @@ def check_aws(site: Site) -> None:
     kms.create_alias(AliasName=site.settings["keys"]["kms"], TargetKeyId=key)
     # In place of the credentials that EKS gives a pod, and of the image's authorities.
     site.node.ambient = CREDENTIALS | {"SSL_CERT_FILE": str(site.stack / "ca.crt")}
+    # The broker has one user for all senders. No event here makes the assembler ask its registry.
+    site.values["ingest"]["kafka"]["sasl.username"] = "service"
+    more = {"ingest": {"idp": TOKEN}, "assembler": {"registry": f"{site.at['TEST_S3']}/registry"}}
     for role in KAFKA_USERS:
-        site.release.create("Secret", f"sealtrail-{role}", {"kafka": f"{role}-password"})
+        password = {"kafka": f"{site.values[role]['kafka']['sasl.username']}-password"}
+        site.release.create("Secret", f"sealtrail-{role}", password | more.get(role, {}))
     site.settings["kafka"]["bootstrap.servers"] = site.at["TEST_KAFKA_SASL"]
     before = site.install()
     site.archive("logins", "bankid")
     assert (site.node.home / "sealtrail-heads/heads.json").exists()
-    (ingress,) = site.release.listed("networking.k8s.io", "ingresses")
-    asked = ingress["metadata"]["annotations"]
-    assert asked["alb.ingress.kubernetes.io/target-type"] == "ip", "the Service has no NodePort"
-    assert json.loads(asked["alb.ingress.kubernetes.io/listen-ports"]) == [{"HTTPS": 443}]
-    # The load balancer's health check asks for this, with no token.
-    assert "<html" in site.node.container("reader").get("http", "/")
+    ingresses = site.release.listed("networking.k8s.io", "ingresses")
+    for role, ingress in zip(("ingest", "reader"), ingresses, strict=True):
+        asked = ingress["metadata"]["annotations"]
+        assert asked["alb.ingress.kubernetes.io/target-type"] == "ip", "the Service has no NodePort"
+        assert json.loads(asked["alb.ingress.kubernetes.io/listen-ports"]) == [{"HTTPS": 443}]
+        # The load balancer's health check asks for this, with no token.
+        try:
+            assert "<html" in site.node.container(role).get("http", "/")
+        except urllib.error.HTTPError as error:
+            assert str(error.code) == asked["alb.ingress.kubernetes.io/success-codes"]
     check_policy(site)
+    check_own_topic(site)
     site.release.uninstall(leaving=before)
 
 
