@@ -20,7 +20,8 @@ from control_plane import TOOLS, output, serving
 
 ROOT = Path(__file__).resolve().parents[2]
 SAMPLE = ROOT / "tests/samples/bankid.jsonl"
-ROLES = ["assembler", "archiver", "reader"]
+# Each service, and the share of the keyring that it holds.
+ROLES = {"assembler": "assembler", "archiver": "archiver", "reader": "reader", "ingest": "auditor"}
 JOBS = ["index", "anchor"]
 PATH = "PATH=/usr/sbin:/usr/bin:/sbin:/bin"
 TOKEN = "token-0123456789abcdef"
@@ -58,7 +59,7 @@ class Machine:
         return ["chroot", user, str(self.root), "env", "-i", *variables, *start]
 
 
-def set_up(machine: Machine, stack: Path, port: int) -> list[str]:
+def set_up(machine: Machine, stack: Path, ports: dict[str, int]) -> list[str]:
     """Follows the manual, and returns the operator's command."""
     folder = machine.root / "etc/sealtrail"
     (folder / "sealtrail.toml").write_text(f"""{(stack / "sealtrail.toml").read_text()}
@@ -66,14 +67,23 @@ def set_up(machine: Machine, stack: Path, port: int) -> list[str]:
 url = "s3://plain/index"
 
 [serve]
-listen = "{servers.HOST}:{port}"
+listen = "{servers.HOST}:{ports["reader"]}"
 tokens = [{{ name = "analyst", secret = "{TOKEN}", read = ["*"] }}]
+
+[ingest]
+listen = "{servers.HOST}:{ports["ingest"]}"
+tokens = [{{ name = "idp", secret = "{TOKEN}", write = ["sealed"] }}]
+
+[trails.sealed]
+profile = "bankid"
+retention = "1d"
+intake = "sealed-only"
 """)
     credentials = [f"{name}={value}" for name, value in servers.CREDENTIALS.items()]
     sealtrail = [*credentials, "sealtrail", "--config=/etc/sealtrail/sealtrail.toml"]
     machine.do(*sealtrail, "init")
     for name in (*ROLES, *JOBS):
-        (folder / f"{name}.env").write_text("\n".join(credentials))
+        (folder / f"{name}.env").write_text("" if name == "ingest" else "\n".join(credentials))
     export_keys(machine, sealtrail)
     for role in ROLES:
         machine.do("chown", "-R", f"sealtrail-{role}:", f"/etc/sealtrail/{role}")
@@ -81,29 +91,36 @@ tokens = [{{ name = "analyst", secret = "{TOKEN}", read = ["*"] }}]
 
 
 def export_keys(machine: Machine, sealtrail: list[str]) -> None:
-    for role in ROLES:
-        machine.do(*sealtrail, "keys", "export", f"--role={role}", f"/etc/sealtrail/{role}/keys")
+    for role, share in ROLES.items():
+        machine.do(*sealtrail, "keys", "export", f"--role={share}", f"/etc/sealtrail/{role}/keys")
 
 
-def run_units(machine: Machine, sealtrail: list[str], home: Path, port: int, times: int) -> None:
+def run_units(
+    machine: Machine, sealtrail: list[str], home: Path, ports: dict[str, int], times: int
+) -> None:
     """Has the services and the jobs deal with the sample, which has then been sent `times`."""
     with ExitStack() as running:
         for role in ROLES:
             command = machine.command_of(f"sealtrail-{role}")
-            running.enter_context(serving(home / role, command, port if role == "reader" else None))
+            running.enter_context(serving(home / role, command, ports.get(role)))
         machine.do(*sealtrail, "send", "--trail=logins", f"/srv/{SAMPLE.name}")
+        headers = {"Authorization": f"Bearer {TOKEN}"}
+        url = f"http://{servers.HOST}:{ports['ingest']}/v1/trails/sealed/events"
+        request = urllib.request.Request(url, SAMPLE.read_bytes(), headers)
+        urllib.request.urlopen(request, timeout=60).close()
         sent, deadline = times * len(SAMPLE.read_text().splitlines()), time.monotonic() + 180
-        query = [*sealtrail, "query", "--trail=logins", "--format=jsonl"]
-        while len(machine.do(*query).splitlines()) != sent:
-            assert time.monotonic() < deadline, [it.read_text() for it in home.glob("*/log")]
-            time.sleep(2)
+        for trail in ("logins", "sealed"):
+            query = [*sealtrail, "query", f"--trail={trail}", "--kind=event", "--format=jsonl"]
+            while len(machine.do(*query).splitlines()) != sent:
+                assert time.monotonic() < deadline, [it.read_text() for it in home.glob("*/log")]
+                time.sleep(2)
         output(*machine.command_of("sealtrail-index"))
         anchored = output(*machine.command_of("sealtrail-anchor"))
         newest = max((machine.root / "etc/sealtrail/keys").glob("signing-*.pub"))
         assert newest.read_text().split()[0] in anchored, anchored
         machine.do(*sealtrail, "verify")
-        url = f"http://{servers.HOST}:{port}/v1/events?trail=logins"
-        request = urllib.request.Request(url, headers={"Authorization": f"Bearer {TOKEN}"})
+        url = f"http://{servers.HOST}:{ports['reader']}/v1/events?trail=logins"
+        request = urllib.request.Request(url, headers=headers)
         with urllib.request.urlopen(request, timeout=60) as answer:
             assert b"BANKID_INIT" in answer.read()
 
@@ -126,13 +143,13 @@ def check_debian(files: Path, home: Path) -> None:
     with ExitStack() as running:
         running.callback(servers.down, stack)
         servers.up(stack, 1, False, {}, True)
-        (port,) = servers.free_ports(1)
-        sealtrail = set_up(machine, stack, port)
-        run_units(machine, sealtrail, home, port, 1)
+        ports = dict(zip(("reader", "ingest"), servers.free_ports(2), strict=True))
+        sealtrail = set_up(machine, stack, ports)
+        run_units(machine, sealtrail, home, ports, 1)
         # As root, and this time with no chown.
         machine.do(*sealtrail, "keys", "rotate")
         export_keys(machine, sealtrail)
-        run_units(machine, sealtrail, home, port, 2)
+        run_units(machine, sealtrail, home, ports, 2)
 
     pry = ["chroot", "--userspec=sealtrail-reader", str(machine.root), "ls"]
     refused = subprocess.run([*pry, "/etc/sealtrail/archiver"], capture_output=True, text=True)
