@@ -101,8 +101,12 @@ class Work:
             read = ["*"]
             reveal = ["*"]
             [trails]
-            {self.plain} = {{ profile = "bankid", retention = "1d", partitions = 1 }}
             {self.brief} = {{ profile = "bankid", retention = "1s", partitions = 1 }}
+            [trails.{self.plain}]
+            profile = "bankid"
+            retention = "1d"
+            partitions = 1
+            intake = "sealed"
             [trails.{self.cases}]
             profile = "zgw"
             retention = "1d"
@@ -165,6 +169,7 @@ class Work:
 
         wait_for("the new key's segments", is_ready)
         custodian.run("keys revoke --reason theft --yes")
+        require(self.owner.versions("archive", f"{PREFIX}/_keys/retired-"), "no key is retired")
         self.share_keys()
         for prefix in ("_keys/revocation-", "_anchors/"):
             versions = self.owner.versions("archive", f"{PREFIX}/{prefix}")
