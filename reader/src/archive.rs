@@ -70,7 +70,8 @@ pub struct Archive {
     pub store: Arc<dyn Store>,
     /// Its index, if it has a place for one.
     pub index: Option<Arc<Index>>,
-    pub(crate) trust: Trust,
+    /// The keys that it trusts, and their revocations.
+    pub trust: Trust,
     caches: Arc<Caches>,
     visit: Option<Arc<Visit>>,
 }

@@ -141,6 +141,7 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
         trails = archive.trails()?;
         trails.extend(archive.known_trails()?);
         trails.extend(since.heads.keys().cloned());
+        trails.extend(archive.trust.revocations().iter().flat_map(|it| it.heads.keys().cloned()));
         trails.extend(settings.streamed());
     }
     trails.sort();

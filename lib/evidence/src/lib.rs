@@ -6,6 +6,7 @@
 //!
 //! The formats are stable. This crate's Rust interface is internal to the workspace.
 
+mod algorithms;
 pub mod anchor;
 pub mod attested;
 pub mod cosignature;

@@ -16,7 +16,9 @@ use rustls_pki_types::{CertificateDer, TrustAnchor, UnixTime};
 use sealtrail_schemas::Malformed;
 use sealtrail_schemas::hash::Hash;
 use sha2::{Digest, Sha256, Sha384, Sha512};
-use webpki::{ALL_VERIFICATION_ALGS, EndEntityCert, KeyUsage};
+use webpki::{EndEntityCert, KeyUsage};
+
+use crate::algorithms;
 
 const fn oid(text: &str) -> ObjectIdentifier {
     ObjectIdentifier::new_unwrap(text)
@@ -172,7 +174,7 @@ impl<'a> Stamp<'a> {
     fn signers(&self) -> impl Iterator<Item = EndEntityCert<'_>> {
         let has_signed = |it: &EndEntityCert<'_>| {
             let holds = |with| it.verify_signature(with, &self.signed, self.signature).is_ok();
-            ALL_VERIFICATION_ALGS.iter().copied().any(holds)
+            algorithms::accepted().into_iter().any(holds)
         };
         self.certificates.iter().filter_map(|it| it.try_into().ok()).filter(has_signed)
     }
@@ -182,12 +184,10 @@ impl<'a> Stamp<'a> {
         let Ok(since) = Duration::try_from(self.at.as_duration()) else { return false };
         let living = roots.iter().filter(|root| root.life.contains(&since));
         let roots: Vec<_> = living.map(|root| root.anchor.clone()).collect();
-        let then = UnixTime::since_unix_epoch(since);
+        let (then, accepted) = (UnixTime::since_unix_epoch(since), algorithms::accepted());
         self.signers().any(|signer| {
             let check = |roots, others, usage| {
-                signer
-                    .verify_for_usage(ALL_VERIFICATION_ALGS, roots, others, then, usage, None, None)
-                    .map(drop)
+                signer.verify_for_usage(&accepted, roots, others, then, usage, None, None).map(drop)
             };
             // The signer must have the purpose, and those above it need name none. With nobody above,
             // that is the one error left to a signer which is sound in itself.

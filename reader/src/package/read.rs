@@ -54,12 +54,12 @@ fn stated_entries(file: &mut (impl Read + Seek)) -> Option<usize> {
     end.starts_with(b"PK\x05\x06").then(|| u16::from_le_bytes([end[10], end[11]]).into())
 }
 
-/// Whether the entries leave no room for another, which a program that reads from the start would show.
+/// Whether the entries have no comments, and leave no room for another, which a program that reads from the start would show.
 fn is_tiled(zip: &mut ZipArchive<impl Read + Seek>) -> bool {
     /// A data descriptor may follow an entry. No header is as short.
     const MOST_BETWEEN: u64 = 24;
     let extent = |index| {
-        let entry = zip.by_index_raw(index).ok()?;
+        let entry = zip.by_index_raw(index).ok().filter(|entry| entry.comment().is_empty())?;
         Some((entry.header_start(), entry.data_start()?.checked_add(entry.compressed_size())?))
     };
     let Some(mut extents) = (0..ENTRIES).map(extent).collect::<Option<Vec<_>>>() else {
