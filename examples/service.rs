@@ -15,7 +15,7 @@ use axum::http::StatusCode;
 use axum::routing::{get, patch, post};
 use axum::{Extension, Json, Router};
 use sealtrail_producer::http::{Audit, AuditLayer};
-use sealtrail_producer::{Producer, Sink, Spool};
+use sealtrail_producer::{Producer, Profile, Sink, Spool};
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
@@ -26,9 +26,10 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let (brokers, intake_key) = (env::var("KAFKA")?, env::var("INTAKE_KEY")?);
     let producer = |variable, default: &str| {
         let trail = env::var(variable).unwrap_or(default.into());
-        Producer::builder(&brokers, &trail).intake_key(&intake_key).build()
+        Producer::builder(&brokers, &trail).intake_key(&intake_key)
     };
-    let mut zgw_sink: Arc<dyn Sink> = Arc::new(producer("ZGW_TRAIL", "zgw")?);
+    let mut zgw_sink: Arc<dyn Sink> =
+        Arc::new(producer("ZGW_TRAIL", "zgw").by_subject(Profile::built_in("zgw")?).build()?);
     if let Ok(folder) = env::var("SPOOL") {
         let mut key = [0; 32];
         hex::decode_to_slice(env::var("SPOOL_KEY")?, &mut key)?;
@@ -37,7 +38,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
 
     let ebox = Router::new()
         .route("/ebox/messages/{id}", get(read_message))
-        .layer(AuditLayer::ebox(producer("EBOX_TRAIL", "ebox")?)?);
+        .layer(AuditLayer::ebox(producer("EBOX_TRAIL", "ebox").build()?)?);
     let zgw = Router::new()
         .route("/api/v1/zaken", post(open_case))
         .route("/api/v1/zaken/{uuid}", patch(change_case))

@@ -16,7 +16,7 @@ use sealtrail_schemas::{limits, names};
 use crate::deliveries::{UNWATCHED, Waiter};
 use crate::link::{Link, QUEUE_BYTES};
 use crate::route::Route;
-use crate::{Confirmation, Error, Event};
+use crate::{Confirmation, Error, Event, Profile};
 
 /// Properties that a caller may not change, with librdkafka's other names for them.
 const FIXED: [&str; 8] = [
@@ -36,6 +36,7 @@ pub struct ProducerBuilder {
     trail: String,
     topic: String,
     intake_key: Option<String>,
+    by_subject: Option<Profile>,
     properties: BTreeMap<String, String>,
     login: Option<Login>,
     timeout: Duration,
@@ -53,6 +54,12 @@ impl ProducerBuilder {
     /// the text of the keyring's `intake-N.pub`, and is no secret.
     pub fn intake_key(self, key: &str) -> Self {
         Self { intake_key: Some(key.to_owned()), ..self }
+    }
+
+    /// Keeps each subject's events in order, by sending them to one partition. Set it if the trail's
+    /// profile erases by rule, as `zgw` does: an event that overtakes the erasing one is erased too.
+    pub fn by_subject(self, profile: Profile) -> Self {
+        Self { by_subject: Some(profile), ..self }
     }
 
     /// The trail's raw topic, if its settings name one.
@@ -117,7 +124,8 @@ impl ProducerBuilder {
             .extend(self.properties);
         // Nobody else can see them, and they tell which partitions hang.
         config.set("statistics.interval.ms", "500");
-        let link = Arc::new(Link::new(config, self.login, self.topic, sealer.is_some())?);
+        let has_no_keys = sealer.is_some() || self.by_subject.is_some();
+        let link = Arc::new(Link::new(config, self.login, self.topic, has_no_keys)?);
         let ((open, closing), kept) = (mpsc::channel(), link.clone());
         let thread = std::thread::Builder::new().name("sealtrail-keeper".into());
         let thread = thread
@@ -126,6 +134,7 @@ impl ProducerBuilder {
         Ok(Producer {
             link,
             sealer,
+            by_subject: self.by_subject,
             keeper: Some(Keeper { open, thread }),
             timeout: self.timeout,
             tickets: AtomicUsize::new(1),
@@ -143,6 +152,7 @@ struct Keeper {
 pub struct Producer {
     link: Arc<Link>,
     sealer: Option<Sealer>,
+    by_subject: Option<Profile>,
     keeper: Option<Keeper>,
     timeout: Duration,
     tickets: AtomicUsize,
@@ -155,6 +165,7 @@ impl Producer {
             trail: trail.to_owned(),
             topic: names::raw_topic(trail),
             intake_key: None,
+            by_subject: None,
             properties: BTreeMap::new(),
             login: None,
             timeout: Duration::from_secs(30),
@@ -223,7 +234,9 @@ impl Producer {
                 message
             }
         };
-        self.link.send(Route::of(raw.fields, self.sealer.is_some()), &message, ticket)
+        let route = self.by_subject.as_ref().and_then(|it| Route::by_subject(raw.fields, &it.0));
+        let route = route.unwrap_or_else(|| Route::of(raw.fields, self.sealer.is_some()));
+        self.link.send(route, &message, ticket)
     }
 
     /// Blocks until Kafka has every queued event. It fails if that takes longer than the timeout,

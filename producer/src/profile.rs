@@ -10,7 +10,7 @@ use crate::{Error, Event};
 
 /// A compiled profile. It is cheap to clone.
 #[derive(Clone)]
-pub struct Profile(Arc<profile::Profile>);
+pub struct Profile(pub(crate) Arc<profile::Profile>);
 
 impl Profile {
     /// One of the profiles that `sealtrail profile list` names.

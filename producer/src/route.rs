@@ -1,5 +1,7 @@
 //! Which partition a message goes to. A repeat must reach the same one, whose duplicate window then holds it.
 
+use sealtrail_profile::{Intake, Profile};
+
 /// How a message finds its partition.
 #[derive(Clone, Copy)]
 pub(crate) enum Route {
@@ -10,6 +12,12 @@ pub(crate) enum Route {
 }
 
 impl Route {
+    /// One partition for all events of a subject, if this event has one. It has no key either.
+    pub fn by_subject(event: &[u8], profile: &Profile) -> Option<Self> {
+        let subjects = Intake::default().subjects(profile, event);
+        Some(Self::of(subjects.first()?.as_bytes(), true))
+    }
+
     /// Both ways lead an event to the same partition, so sealing can be turned on between two tries.
     pub fn of(event: &[u8], is_sealed: bool) -> Self {
         let key = xxhash_rust::xxh3::xxh3_64(event).to_be_bytes();

@@ -18,6 +18,7 @@ use sealtrail_reader::{Archive, ReadingKeys};
 use sealtrail_schemas::names::is_trail_name;
 use sealtrail_server::settings::{Secret, Serve};
 use sealtrail_service::alarms::Webhook;
+use sealtrail_storage::ArchiveError;
 use sealtrail_storage::checkup::honours_conditions;
 use sealtrail_storage::identity::{self, OwnKeys};
 use sealtrail_storage::store::{Folder, S3, S3Address, Store, StoreVault};
@@ -96,10 +97,27 @@ impl Settings {
             builder =
                 builder.intake_key(&Keyring::load(&self.keys_dir())?.intake_key()?.to_string());
         }
+        if trail.profile.erases_by_rule() {
+            builder =
+                builder.by_subject(sealtrail_producer::Profile::from_toml(trail.profile.text())?);
+        }
         if let Some(login) = kafka.login().cloned() {
             builder = builder.tokens(move || login.token());
         }
         Ok(kafka.properties().iter().fold(builder, |it, (name, value)| it.property(name, value)))
+    }
+
+    /// Fails if these trails would be sealed to another archive's key, which nobody here could open. A
+    /// sender needs no right to the archive, so this holds only where it is given one.
+    pub fn require_own_intake_key(&self, trails: &[&Trail]) -> Outcome {
+        let can_look = !self.is_s3() || std::env::var_os("AWS_ACCESS_KEY_ID").is_some();
+        if can_look && trails.iter().any(|trail| trail.is_sealed()) {
+            let (store, keyring) = (self.store()?, Keyring::load(&self.keys_dir())?);
+            if let Err(foreign @ ArchiveError::Keys(_)) = identity::recognise(&*store, &keyring) {
+                return Err(foreign.into());
+            }
+        }
+        Ok(())
     }
 
     /// Runs `write` with all that it takes to add to a trail without a broker.
@@ -133,7 +151,7 @@ impl Settings {
         self.kafka.as_ref().map_or_else(|| usage(problem), Ok)
     }
 
-    fn is_s3(&self) -> bool {
+    pub fn is_s3(&self) -> bool {
         self.file.archive.url.as_deref().is_some_and(|url| url.starts_with("s3://"))
     }
 

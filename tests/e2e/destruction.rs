@@ -265,3 +265,23 @@ fn nothing_expires_once_the_whole_record_of_holds_is_gone() {
         site.run(words).exits(1).says("the whole chain is missing");
     }
 }
+
+#[test]
+#[ignore = "needs tests/run"]
+fn an_event_that_is_sent_after_the_one_that_erases_its_subject_stays_readable() {
+    let site = Site::local("zgw").on_kafka(4).with("trails.TRAIL.erase_delay = '1s'");
+    let site = site.with_writers().ready();
+    let story = |case| {
+        let steps = [("create", "gone"), ("destroy", "gone"), ("update", "later")];
+        (1..).zip(steps).map(move |(day, (action, note))| {
+            dated(entry(case, action, note), &format!("2024-03-0{day}"))
+        })
+    };
+    site.send(lines((0..8).flat_map(story))).ok();
+    assert_eq!(site.ingest().accepted(&[], lines((8..16).flat_map(story))), 24);
+    let _services = site.services();
+    site.await_accounted(48);
+    let readable = || site.run("query --trail TRAIL --reveal --format source").ok().rows();
+    eventually("the cases are erased", || readable().iter().all(|it| it["toelichting"] == "later"));
+    assert_eq!(readable().len(), 16);
+}

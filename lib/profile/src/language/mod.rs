@@ -443,6 +443,11 @@ impl Profile {
         self.spec.search.outcome.get(word).map_or(&[], |patterns| &patterns.0)
     }
 
+    /// Whether any event can destroy its subject.
+    pub fn erases_by_rule(&self) -> bool {
+        self.spec.erase.is_some()
+    }
+
     /// Whether this event destroys the subject of its column.
     pub fn erases(&self, event: Value<'_>) -> bool {
         let Some(erase) = self.spec.erase.as_ref().filter(|erase| erase.when.holds(event)) else {
