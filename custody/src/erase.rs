@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sealtrail_assembler::own_subject;
+use sealtrail_assembler::{Door, Entrance, own_subject};
 use sealtrail_evidence::gate::{Cleared, Cover, Gate, Verdict};
 use sealtrail_keys::{Due, SealedRow, Victim, is_erasable, is_subject_token};
-use sealtrail_profile::Column;
+use sealtrail_profile::{Column, Intake};
 use sealtrail_reader::query::{Damage, Search};
 use sealtrail_reader::{Revealer, View};
 use sealtrail_schemas::names::Chain;
+use sealtrail_schemas::raw::Raw;
 use sealtrail_schemas::record::{Kind, Record};
 use sealtrail_storage::SystemRow;
 use sealtrail_storage::segment::Leaf;
@@ -99,6 +100,35 @@ impl Custodian<'_> {
         Ok(names)
     }
 
+    /// The same for the rows that an assembler could not unseal or decode, and that turn out to be about
+    /// this subject alone.
+    fn unread_copies(&self, forms: &BTreeSet<String>, entrance: Entrance) -> Result<Vec<String>> {
+        let (trail, subjects, own) =
+            (self.trail(), self.keys.subjects(self.trail())?, self.names(forms)?);
+        let is_own =
+            |subject: &String| forms.contains(subject) || own.contains_key(&subjects.name(subject));
+        let (mut door, mut revealer) =
+            (Door::new(self.target.keyring, trail, entrance)?, Revealer::unrecorded(self.keys));
+        let unread = Search::all(trail)
+            .with(Leaf::Type, ["malformed"])
+            .with(Leaf::Kind, [Kind::Rejected.name()]);
+        let (mut rows, mut names) = (self.rows(unread)?, Vec::new());
+        while let Some(row) = rows.next_noting(&mut Vec::new())? {
+            let record = View::sealed(&row)?.record;
+            let opened = is_erasable(&record).then(|| revealer.open(trail, &record)).transpose()?;
+            let Some((_, message)) = opened.flatten().and_then(|mut it| it.pop()) else { continue };
+            let (plain, _) = door.pass(&message)?;
+            let raw = Raw::decode(plain).ok().filter(|_| plain != message);
+            let inside = raw.map_or(Vec::new(), |raw| {
+                Intake::default().subjects(self.target.profile, raw.fields)
+            });
+            if !inside.is_empty() && inside.iter().all(is_own) {
+                names.push(own_subject(record.id));
+            }
+        }
+        Ok(names)
+    }
+
     /// The names that these forms have keys under, each with all its tokens.
     fn names(&self, forms: &BTreeSet<String>) -> Result<BTreeMap<String, Vec<String>>> {
         let (subjects, mut names) = (self.keys.subjects(self.trail())?, BTreeMap::new());
@@ -115,8 +145,8 @@ impl Custodian<'_> {
         Ok(names)
     }
 
-    /// Works out an erasure, and refuses one that a hold forbids.
-    pub fn plan_erasure(&self, whom: &Whom<'_>) -> Result<Erasure> {
+    /// Works out an erasure, and refuses one that a hold forbids. `entrance` is the trail's.
+    pub fn plan_erasure(&self, whom: &Whom<'_>, entrance: Entrance) -> Result<Erasure> {
         if self.shelf()?.is_none() {
             return refuse(format!(
                 "trail {} is not erasable; only what is recorded with erasable = true can be erased",
@@ -124,7 +154,9 @@ impl Custodian<'_> {
             ));
         }
         let (mut forms, now) = (self.forms_of(whom)?, self.now().as_microsecond());
-        forms.extend(self.rejected_copies(&forms)?);
+        forms.extend(
+            [self.rejected_copies(&forms)?, self.unread_copies(&forms, entrance)?].concat(),
+        );
         let names = self.names(&forms)?.into_iter();
         let orders: Vec<_> = names.map(|(name, tokens)| Due::order(name, tokens, now)).collect();
         if orders.is_empty() {

@@ -17,6 +17,7 @@ use sealtrail_storage::segment::Leaf;
 use sealtrail_storage::{ArchiveError, parallel};
 use serde::Serialize;
 
+use crate::missing::{Mark, of_text};
 use crate::{Custodian, Result};
 
 const BATCH_ROWS: usize = 2000;
@@ -42,12 +43,15 @@ struct Candidate {
     message: Vec<u8>,
     /// Its own id and its digest, if it has an id.
     identity: Option<(String, Digest)>,
+    /// What its record would hold, whatever the order of its members.
+    content: Mark,
 }
 
 impl Custodian<'_> {
     /// Replays, or with `dry_run` only counts. A message may have been rejected by an assembler that
     /// could not take it through this entrance.
     pub fn replay(&self, entrance: Entrance, dry_run: bool) -> Result<Replayed> {
+        let is_sealed_only = entrance.is_sealed_only;
         let mut door = Door::new(self.target.keyring, self.trail(), entrance)?;
         self.keys.archive.require_indexed_head(self.trail(), Chain::Import)?;
         let mut appender = if dry_run { None } else { Some(Appender::open(self.target)?) };
@@ -61,14 +65,18 @@ impl Custodian<'_> {
         let doomed: HashSet<_> = due.into_iter().flat_map(|due| due.tokens).collect();
         while let Some(row) = rows.next().transpose()? {
             bytes += row.body.len();
-            batch.extend(self.candidate(
-                &row,
-                &doomed,
-                &mut revealer,
-                &mut door,
-                &digester,
-                &mut result,
-            )?);
+            if is_sealed_only && row.record().is_ok_and(|it| it.event_type == Some("not-sealed")) {
+                result.still_rejected += 1;
+            } else {
+                batch.extend(self.candidate(
+                    &row,
+                    &doomed,
+                    &mut revealer,
+                    &mut door,
+                    &digester,
+                    &mut result,
+                )?);
+            }
             if batch.len() < BATCH_ROWS && bytes < BATCH_BYTES && rows.peek().is_some() {
                 continue;
             }
@@ -119,6 +127,7 @@ impl Custodian<'_> {
                     reading.column(Column::Id).or(raw.id).map(|id| (id.to_owned(), digest));
                 return Ok(Some(Candidate {
                     rejected_id: record.id.to_owned(),
+                    content: of_text(reading.parts.restored().as_bytes()),
                     message,
                     identity,
                 }));
@@ -144,6 +153,7 @@ impl Custodian<'_> {
         expired: &HashSet<String>,
     ) -> Result<Vec<Message>> {
         let (mut replayed, mut known) = (HashSet::new(), HashSet::new());
+        let (mut revealer, mut contents) = (Revealer::unrecorded(self.keys), HashSet::new());
         let rejected_ids =
             candidates.iter().map(|candidate| candidate.rejected_id.clone()).collect();
         let own_ids: Vec<_> =
@@ -159,6 +169,10 @@ impl Custodian<'_> {
                 else {
                     continue;
                 };
+                if leaf == Leaf::Id {
+                    let content = revealer.content(self.trail(), &record)?;
+                    contents.extend(content.map(|it| (record.id.to_owned(), of_text(&it))));
+                }
                 replayed.extend(record.replay_of.map(str::to_owned));
                 known.extend(
                     record
@@ -171,7 +185,10 @@ impl Custodian<'_> {
         let is_new = |candidate: &Candidate| {
             !replayed.contains(&candidate.rejected_id)
                 && !expired.contains(&candidate.rejected_id)
-                && candidate.identity.clone().is_none_or(|identity| known.insert(identity))
+                && candidate.identity.clone().is_none_or(|(id, digest)| {
+                    !contents.contains(&(id.clone(), candidate.content))
+                        && known.insert((id, digest))
+                })
         };
         Ok(candidates
             .into_iter()

@@ -123,8 +123,10 @@ pub fn erase(settings: &Settings, args: &EraseArgs) -> Outcome {
         .subject
         .as_deref()
         .map_or(Whom::Row(args.id.as_deref().unwrap_or_default()), Whom::Subject);
+    let entrance = settings.trails.get(&args.trail).map(|trail| trail.entrance(settings));
+    let entrance = entrance.transpose()?.unwrap_or_default();
     with_subjects(settings, &args.trail, &args.reason, |custodian| {
-        let erasure = custodian.plan_erasure(&whom)?;
+        let erasure = custodian.plan_erasure(&whom, entrance)?;
         name_damage(
             &erasure.damage,
             "any rows of the subject in there are erased too, and are not counted",

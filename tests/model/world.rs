@@ -331,7 +331,8 @@ impl<'a> World<'a> {
     pub fn erase(&self, subject: u8) -> Outcome {
         let subject = name(subject);
         self.act(|custodian| {
-            Ok(custodian.erase(&custodian.plan_erasure(&Whom::Subject(&subject))?)?)
+            Ok(custodian
+                .erase(&custodian.plan_erasure(&Whom::Subject(&subject), Default::default())?)?)
         })
     }
 

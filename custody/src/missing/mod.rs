@@ -22,7 +22,8 @@ use sealtrail_storage::ArchiveError;
 use sealtrail_storage::history::Expiry;
 use sealtrail_storage::segment::Leaf;
 
-use self::tally::{Likeness, Mark, Read, Tally, of_digest, of_text};
+use self::tally::{Likeness, Read, Tally, of_digest};
+pub(crate) use self::tally::{Mark, of_text};
 use crate::{Custodian, Result};
 
 const DAY_MICROS: i64 = 86_400_000_000;

@@ -9,10 +9,10 @@ use sealtrail_schemas::hash::Hash;
 use sealtrail_schemas::record::Record;
 
 /// One thing that a row and its item are both known by.
-pub(super) type Mark = [u8; 16];
+pub(crate) type Mark = [u8; 16];
 
 /// The mark of a content, whatever the order of its members.
-pub(super) fn of_text(text: &[u8]) -> Mark {
+pub(crate) fn of_text(text: &[u8]) -> Mark {
     let canonical = Parser::default().parse(text).ok().map(|value| value.canonical());
     Hash::of(&[canonical.as_ref().map_or(text, String::as_bytes)]).0.as_chunks().0[0]
 }
