@@ -127,7 +127,16 @@ pub fn record_search(
     reason: Option<&str>,
 ) -> Outcome {
     let via = &format!("sealtrail {command}");
-    Access { who: &operator(), via, trails, filter, reason }
-        .search(&Recorder::new(settings)?, true);
+    match Recorder::new(settings) {
+        Ok(log) => Access { who: &operator(), via, trails, filter, reason }.search(&log, true),
+        // Its share of the keys is from before intake was sealed.
+        Err(failure)
+            if settings.keyring()?.intake_key().is_err()
+                && settings.trail(&settings.access_trail())?.is_sealed() =>
+        {
+            tracing::warn!("a search was not recorded: {failure}");
+        }
+        Err(failure) => return Err(failure),
+    }
     Ok(())
 }

@@ -107,3 +107,17 @@ tests:
               summary: witness has answered no round of the anchors for over two hours.
               runbook: *anchors
       - {alertname: SealtrailAnchorsBehind, eval_time: 145m, exp_alerts: []}
+  - name: ingest's refusals count only if they are its own fault
+    interval: 1m
+    input_series:
+      - {series: 'sealtrail_ingest_requests_total{namespace="NAMESPACE",trail="a",status="200"}', values: 0+100x30}
+      - {series: 'sealtrail_ingest_requests_total{namespace="NAMESPACE",trail="a",status="503"}', values: 0+5x30}
+      - {series: 'sealtrail_ingest_requests_total{namespace="NAMESPACE",trail="b",status="429"}', values: 0+100x30}
+    alert_rule_test:
+      - alertname: SealtrailIngestRefusing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, trail: a}
+            exp_annotations:
+              summary: Ingest answers over 1% of the requests for a with 5xx.
+              runbook: Only their senders have those events, and must send them again. If ingest's log names Kafka, check the brokers and its right to write to the raw topic. Otherwise it is out of room, so add replicas.

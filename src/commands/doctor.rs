@@ -15,7 +15,7 @@ use crate::settings::Settings;
 use crate::terminal::say;
 
 pub fn run(settings: &Settings) -> Outcome {
-    let checks: [&dyn Fn() -> Outcome<Vec<Finding>>; 8] = [
+    let checks: [&dyn Fn() -> Outcome<Vec<Finding>>; 9] = [
         &|| {
             settings
                 .trails
@@ -34,6 +34,7 @@ pub fn run(settings: &Settings) -> Outcome {
                 Ok(Vec::new())
             }
         },
+        &|| super::topics::check(settings),
         &|| Ok(check_store(&*settings.store()?, settings.lock()?)?),
         &|| check_keyring(settings),
         &|| check_master(&settings.keyring()?),

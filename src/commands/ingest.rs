@@ -23,6 +23,7 @@ pub struct Args {
 pub fn run(settings: &Settings, args: &Args) -> Outcome {
     let (listen, callers) = settings.ingest()?;
     settings.kafka()?.check_clients().map_err(Failure::Usage)?;
+    settings.require_own_intake_key(&Vec::from_iter(settings.trails.values()))?;
     let mut trails = Vec::new();
     for trail in settings.trails.values() {
         if callers.iter().any(|caller| caller.trails.contains(&trail.name)) {

@@ -97,6 +97,7 @@ pub fn prepare(settings: &Settings, trails: &[&Trail]) -> Outcome<Vec<String>> {
             sealtrail_kafka::check_kafka(settings.kafka()?, &by_trail).unwrap_or_default();
         let flaws = findings
             .into_iter()
+            .chain(super::topics::check(settings).unwrap_or_default())
             .filter(|it| it.grade != Grade::Fine && !it.text.contains("has one replica"));
         lines.extend(flaws.map(|it| format!("note: {}", it.text)));
     }

@@ -19,6 +19,7 @@ pub mod send;
 pub mod serve;
 pub mod service;
 pub mod sql;
+pub mod topics;
 pub mod verify;
 
 use std::path::{Path, PathBuf};

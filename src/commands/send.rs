@@ -37,6 +37,7 @@ pub struct Args {
 }
 
 pub fn run(settings: &Settings, args: &Args) -> Outcome {
+    settings.require_own_intake_key(&[settings.trail(&args.trail)?])?;
     if args.follow {
         return follow(settings, args);
     }

@@ -321,3 +321,9 @@ fn redis_gets_a_list_in_order_of_arrival_and_a_set_in_order_of_time() {
 fn a_spring_applications_logins_reach_the_locked_bucket_sealed_and_once() {
     run(python("peers/spring_check.py").arg(env!("CARGO_BIN_EXE_sealtrail")), b"").ok();
 }
+
+#[test]
+#[ignore = "needs tests/run"]
+fn opentelemetry_curl_and_confluents_serializers_deliver_each_event_once() {
+    run(python("peers/clients_check.py").arg(env!("CARGO_BIN_EXE_sealtrail")), b"").ok();
+}

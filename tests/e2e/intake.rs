@@ -62,6 +62,8 @@ fn no_value_reaches_the_brokers_disk_by_any_way_in() {
     site.await_accounted(7);
     assert!(is_on_disk());
     assert_eq!(site.query("--kind rejected --type not-sealed").len(), 1);
+    site.run("replay --trail TRAIL").ok().says("0 replayed");
+    let site = site.with("trails.TRAIL.intake = 'sealed'");
     site.run("replay --trail TRAIL").ok();
     site.assert_each_once(6);
 }
@@ -174,4 +176,15 @@ fn a_role_cannot_make_the_intake_key_and_an_old_keyring_gets_one() {
     site.run("keys list").ok().says(&word_after(&made.out, "senders seal to "));
     let rows: Vec<Value> = site.system_rows("keys-rotated");
     assert_eq!(rows[0]["kinds"], json!(["master", "signing", "mac", "pseudonym"]));
+}
+
+#[test]
+#[ignore = "needs tests/run"]
+fn nothing_is_sealed_to_another_archives_key() {
+    let [site, other] = [(); 2].map(|()| sealing(Site::local("mule").on_kafka(1), "sealed"));
+    site.import(events(0..1)).ok();
+    let site = site.with(&format!("keys.dir = '{}'", other.path("keys").display())).with_writers();
+    site.send(events(1..2)).exits(2);
+    site.run("ingest --listen 127.0.0.1:0").exits(2);
+    assert_eq!(site.dump("raw", "x"), b"");
 }

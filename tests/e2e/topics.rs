@@ -122,3 +122,51 @@ fn framed_json_needs_no_registry_and_avro_waits_for_one_that_is_down() {
     site.assert_each_once(4);
     assert_eq!(site.query("--actor a")[0]["timeStamp"], "2023-11-14T22:13:20.000000Z");
 }
+
+/// With the id `a`, which makes the whole event its own subject's.
+const BY_AGENT: &str = "name = 'own'\nerasable = true\ntime.from = 'timeStamp'
+    columns = { id = 'agentID.id', subject = 'agentID.id' }
+    fields = { timeStamp = 'keep', 'agentID.id' = 'keep' }";
+
+#[test]
+#[ignore = "needs tests/run"]
+fn avro_that_was_rejected_is_replayed_once_and_erased_with_its_subject() {
+    let site = Site::local("own.toml").on_kafka(1);
+    site.write("own.toml", BY_AGENT);
+    let site = site.ready();
+    let services = site.services();
+    site.produce("raw", &[framed(1, 1), framed(1, 1)]);
+    site.await_accounted(2);
+    drop(services);
+
+    let url = registry(Arc::new(AtomicU16::new(200)));
+    let site = site.with(&format!("trails.TRAIL.schema_registry = '{url}'"));
+    let logged =
+        r#"{"actionData":{"n":1},"agentID":{"id":"a"},"timeStamp":"2023-11-14T22:13:20Z"}"#;
+    site.import(logged).ok();
+    site.run("replay --trail TRAIL").ok().says("0 replayed, 2 archived already");
+    site.run("erase --trail TRAIL --subject a --reason request --yes").ok().says("3 archived rows");
+    assert!(site.query("--kind rejected --reveal").iter().all(|row| row["secure"].is_null()));
+}
+
+#[test]
+#[ignore = "needs tests/run"]
+fn init_names_events_that_a_change_of_topic_leaves_behind_and_a_second_reader() {
+    let (site, topic) = (Site::local("mule").on_kafka(1).ready(), unique("team.audit"));
+    let services = site.services();
+    site.send(events(0..2)).ok();
+    site.await_accounted(2);
+    drop(services);
+    site.send(events(2..5)).ok();
+    site.admin(&["create", &topic, "1"]);
+    let mut site = site.with(&format!("trails.TRAIL.topic = '{topic}'"));
+    site.run("init").ok().says("has up to 3 messages that are not archived");
+
+    let services = site.services();
+    site.send(events(5..6)).ok();
+    site.await_accounted(3);
+    drop(services);
+    site.settings.remove("trails");
+    let second = format!("trails.TRAIL-b = {{ profile = 'mule', topic = '{topic}' }}");
+    site.with(&second).run("init").ok().says(&format!("has read {topic} too"));
+}

@@ -182,6 +182,12 @@ fn request<M: Message>(request: M, events: &mut Events) -> Read {
         if let Some(it) = of_resource.last(Field(1, "resource"))? {
             pairs(it, Field(1, "attributes"), 0, resource.insert(String::new()))?;
         }
+        // Like any unknown field it would be passed over, and its records lost.
+        if of_resource.last(Field(1000, "instrumentationLibraryLogs"))?.is_some() {
+            return Err(Refusal::invalid(
+                "this is OTLP from before `scopeLogs`; upgrade the exporter",
+            ));
+        }
         of_resource.each(Field(2, "scopeLogs"), &mut |of_scope| {
             let named = of_scope.last(Field(1, "scope"))?.map(scope).transpose()?;
             of_scope.each(Field(2, "logRecords"), &mut |it| {

@@ -16,7 +16,7 @@ impl Keyring {
     /// The newest key that senders seal to.
     pub fn intake_key(&self) -> Result<&PublicKey, KeyError> {
         self.intakes.values().next_back().ok_or_else(|| KeyError::Foreign(format!(
-            "{} has no intake key; run `sealtrail keys rotate --kind intake` with the whole keyring, and export it again",
+            "{} has no intake key; export the keyring again, after `sealtrail keys rotate --kind intake` if that has none either",
             self.dir().display()
         )))
     }

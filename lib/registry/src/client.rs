@@ -135,9 +135,12 @@ impl Registry {
         }
         let registered = serde_json::from_value(body).ok().filter(|_| status.is_success());
         registered.map(Some).ok_or_else(|| {
-            Unread::Unreachable(format!(
-                "the schema registry answered {status} with no schema; check schema_registry"
-            ))
+            Unread::Unreachable(match path {
+                ["subjects", subject, _, version] => format!(
+                    "the schema registry answered {status} for version {version} of the subject {subject:?}, to which a schema refers; restore it there"
+                ),
+                _ => format!("the schema registry answered {status} with no schema; check schema_registry"),
+            })
         })
     }
 }

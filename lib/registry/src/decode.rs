@@ -6,8 +6,8 @@
 use std::fmt::{Display, Write};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use jiff::Timestamp;
-use jiff::tz::TimeZone;
+use jiff::SignedDuration;
+use jiff::civil::date;
 use sealtrail_schemas::limits;
 
 use crate::Schema;
@@ -62,12 +62,14 @@ impl<'a> Decoder<'a> {
 
     fn integer(&mut self, meaning: Meaning) -> Option<()> {
         let number = self.long()?;
-        let time = |unit: i128| Timestamp::from_nanosecond(unit * i128::from(number)).ok();
+        // A `Timestamp` ends a day before 9999-12-31, which many systems write for "never".
+        let time = |unit: i128| {
+            let since = SignedDuration::try_from_nanos_i128(unit * i128::from(number))?;
+            date(1970, 1, 1).at(0, 0, 0, 0).checked_add(since).ok()
+        };
         let text = match meaning {
-            Meaning::Time(unit) => time(unit).map(|it| it.to_string()),
-            Meaning::Date => {
-                time(86_400_000_000_000).map(|it| TimeZone::UTC.to_datetime(it).date().to_string())
-            }
+            Meaning::Time(unit) => time(unit).map(|it| format!("{it}Z")),
+            Meaning::Date => time(86_400_000_000_000).map(|it| it.date().to_string()),
             _ => None,
         };
         match text {
