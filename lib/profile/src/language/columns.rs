@@ -55,6 +55,26 @@ impl Column {
         ][self as usize]
     }
 
+    /// The one with this name.
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|column| column.name() == name)
+    }
+
+    /// Its value in a record.
+    pub fn of<'a>(self, record: &sealtrail_schemas::record::Record<'a>) -> Option<&'a str> {
+        match self {
+            Self::Id => Some(record.id),
+            Self::CorrelationId => Some(record.correlation_id),
+            Self::Type => record.event_type,
+            Self::Action => record.action,
+            Self::Outcome => record.outcome,
+            Self::Source => record.source,
+            Self::Resource => record.resource,
+            Self::Actor => record.actor,
+            Self::Subject => record.subject,
+        }
+    }
+
     /// Whether it names someone.
     pub fn is_person(self) -> bool {
         matches!(self, Self::Actor | Self::Subject)

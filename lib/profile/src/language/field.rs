@@ -70,6 +70,12 @@ impl fmt::Display for Field {
     }
 }
 
+impl fmt::Debug for Field {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.written)
+    }
+}
+
 /// Is given each value of a field, and says whether the search is over.
 type Visit<'v, 'a> = &'v mut dyn FnMut(Value<'a>) -> bool;
 

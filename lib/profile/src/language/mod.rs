@@ -16,10 +16,12 @@ mod keyed;
 mod path;
 mod rules;
 mod search;
+mod sentence;
 mod shape;
 mod spec;
 mod split;
 mod syntax;
+mod term;
 mod treatment;
 mod unreadable;
 mod url;
@@ -36,6 +38,7 @@ use self::feed::Showing;
 use self::index::{Event, Finding, Index};
 use self::rules::Rules;
 use self::spec::{Check, Layout, Spec};
+use self::treatment::Treatment;
 use crate::json::{Type, Value};
 use crate::time;
 
@@ -43,7 +46,9 @@ pub use self::columns::Column;
 pub use self::condition::{Condition, Pattern};
 pub use self::field::Field;
 pub use self::intake::{Accepted, Batch, Intake};
+pub use self::sentence::Words;
 pub use self::split::{Explained, Parts};
+pub use self::term::{Seen, Term};
 
 macro_rules! built_in {
     ($($name:literal),*) => {
@@ -431,6 +436,27 @@ impl Profile {
         pseudonyms: &dyn Pseudonyms,
     ) -> Vec<String> {
         self.columns.shown_forms(column, value, pseudonyms)
+    }
+
+    /// What a value may have become in a field. A mask is left out, as many values share one.
+    pub fn field_forms(
+        &self,
+        field: &Field,
+        value: &str,
+        pseudonyms: &dyn Pseudonyms,
+    ) -> Vec<String> {
+        let rules = self.rules.iter().map(|rules| rules.rule_of(field));
+        let shown = rules.filter(|rule| rule.treat != Treatment::Mask).map(|rule| {
+            let mut form = String::new();
+            rule.show(value, pseudonyms, &mut form);
+            form
+        });
+        shown.filter(|form| !form.is_empty()).collect()
+    }
+
+    /// Whether a field may be among those that it seals without their names.
+    pub fn may_leave_unnamed(&self, field: &Field) -> bool {
+        self.rules.iter().any(|rules| rules.rule_of(field).treat == Treatment::Seal)
     }
 
     /// The subjects that a short form may stand for. They are good for a search, and not to act on.

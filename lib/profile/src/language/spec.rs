@@ -12,6 +12,7 @@ use super::condition::{Condition, Pattern};
 use super::field::Field;
 use super::index::Index;
 use super::search::Search;
+use super::sentence::Sentence;
 use super::syntax::{Expression, FromShort, Many, Short, Zone};
 use super::treatment::Rule;
 
@@ -49,6 +50,8 @@ pub(super) struct Spec {
     pub envelopes: Vec<Field>,
     #[serde(default)]
     pub search: Search,
+    #[serde(default)]
+    pub sentence: Vec<Sentence>,
 }
 
 impl Spec {
