@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use jiff::Timestamp;
 use sealtrail_keys::{Pseudonymizer, is_erasable};
+use sealtrail_profile::Profile;
 use sealtrail_schemas::record::{Kind, Record};
 use sealtrail_schemas::time;
 use sealtrail_storage::ArchiveError;
@@ -71,6 +72,11 @@ impl Access<'_> {
         log: &'a dyn AccessLog,
         keys: &'a ReadingKeys,
     ) -> Result<Reveal<'a>, ArchiveError> {
+        if keys.needs_reason && self.reason.is_none_or(|reason| reason.trim().is_empty()) {
+            self.refuse(log, Action::Reveal);
+            let text = "the settings require a reason for every reveal; give one";
+            return Err(ArchiveError::Refused(text.into()));
+        }
         let mut event = self.event(Action::Reveal, "allowed");
         event["look"] = uuid::Uuid::now_v7().to_string().into();
         let (revealer, named) = (Revealer::unrecorded(keys), HashSet::new());
@@ -83,7 +89,7 @@ impl Access<'_> {
     }
 
     fn event(&self, action: Action, outcome: &str) -> Value {
-        let Filter { kinds, from, to, values } = self.filter;
+        let Filter { kinds, from, to, values, conditions, related } = self.filter;
         let mut filter = Map::new();
         let kinds = kinds.iter().map(|kind| ("kind", kind.name()));
         for (name, value) in
@@ -96,6 +102,11 @@ impl Access<'_> {
                 .into_iter()
                 .for_each(|list| list.push(value.into()));
         }
+        if !conditions.is_empty() {
+            let written = conditions.iter().map(|it| format!("{}={}", it.term, it.pattern));
+            filter.insert("where".into(), written.collect());
+        }
+        filter.extend(related.then(|| ("related".to_owned(), true.into())));
         let times = [("from", from), ("to", to)].into_iter();
         filter.extend(
             times.filter_map(|(name, micros)| {
@@ -128,6 +139,22 @@ pub struct Reveal<'a> {
 }
 
 impl Reveal<'_> {
+    /// Opens a row only to see whether it matches. The search is on record by then, and the row's subject is not.
+    pub(crate) fn peek<'r>(&mut self, row: &'r Row) -> Result<View<'r>, ArchiveError> {
+        self.put_on_record(&[])?;
+        View::opened(row, &mut self.revealer)
+    }
+
+    /// The same for the plain subjects that a rejected row may hide.
+    pub(crate) fn peek_at_subjects(
+        &mut self,
+        row: &Row,
+        profile: &Profile,
+    ) -> Result<Vec<String>, ArchiveError> {
+        self.put_on_record(&[])?;
+        Ok(self.revealer.subjects_inside(&row.place.trail, profile, &View::sealed(row)?.record)?)
+    }
+
     /// What opens each of some rows, once their subjects are on record.
     pub(crate) fn lids(&mut self, rows: &[Row]) -> Result<Vec<Lid>, ArchiveError> {
         self.put_on_record(rows)?;

@@ -29,6 +29,8 @@ pub struct ReadingKeys {
     pub profiles: BTreeMap<String, Arc<Profile>>,
     /// The name of the access trail.
     pub access_trail: String,
+    /// Whether a reveal must come with a reason.
+    pub needs_reason: bool,
 }
 
 fn spellings(profiles: &[Arc<Profile>], column: Column, value: &str) -> Vec<String> {

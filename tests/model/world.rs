@@ -136,6 +136,7 @@ impl<'a> World<'a> {
             erasable: BTreeSet::new(),
             profiles: [(TRAIL.to_owned(), setting.profile.clone())].into(),
             access_trail: "access".into(),
+            needs_reason: false,
         };
         Self {
             own: OwnKeys::admit(&*memory, keyring).unwrap(),

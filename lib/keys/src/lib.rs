@@ -7,6 +7,7 @@
 //! This crate's Rust interface is internal to the workspace.
 
 mod cipher;
+mod hidden;
 mod intake;
 mod keyring;
 mod kms;

@@ -44,6 +44,9 @@ pub enum ArchiveError {
         /// What is wrong with it.
         problem: String,
     },
+    /// The request asks for too much, or lacks something. The text says what to change.
+    #[error("{0}")]
+    Refused(String),
     /// Nobody waits for the answer any more.
     #[error("the request was abandoned")]
     Abandoned,

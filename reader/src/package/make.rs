@@ -122,10 +122,15 @@ pub fn make<'a>(
 }
 
 fn searched(Order { filter, searches, .. }: &Order<'_, '_>) -> Searched {
-    let columns: BTreeSet<_> = filter.values.iter().map(|(column, _)| column.name()).collect();
+    let columns = filter.values.iter().map(|(column, _)| column.name().to_owned());
+    let fields = filter.conditions.iter().map(|condition| condition.term.to_string());
+    // The test in `a[key=value]` may name someone.
+    let fields = fields.map(|path| path.split('[').next().unwrap_or_default().to_owned());
+    let related = filter.related.then(|| "related events".to_owned());
+    let columns: BTreeSet<_> = columns.chain(fields).chain(related).collect();
     Searched {
         trails: searches.iter().map(|search| search.trail.to_string()).collect(),
-        columns: columns.into_iter().map(str::to_owned).collect(),
+        columns: columns.into_iter().collect(),
         from: filter.from.map(time::format),
         to: filter.to.map(time::format),
     }

@@ -110,7 +110,8 @@ fn counted(source: &Source) -> Option<(i64, Vec<Bar>)> {
     let Spot::Group { of, table, at } = &source.spot else { return None };
     let (Search { times, tests, .. }, group) = (&*of.search, table.group(*at));
     let is_within = |bar: Bar| times.contains(&bar.first) && times.contains(&bar.last);
-    let are_exact =
-        tests.iter().all(|test| test.leaf == Leaf::Kind) && of.bars(group).all(is_within);
+    let are_exact = of.search.fields.is_empty()
+        && tests.iter().all(|test| test.leaf == Leaf::Kind)
+        && of.bars(group).all(is_within);
     are_exact.then(|| (group.spread.width, of.bars(group).collect()))
 }

@@ -1,11 +1,15 @@
 //! Searches: which segments and row groups can match, then their rows in time order.
 
 mod answer;
+mod fields;
 mod filter;
+mod follow;
 mod histogram;
 mod merge;
+mod notes;
 mod plan;
 mod reach;
+mod refine;
 mod rows;
 mod scan;
 mod source;
@@ -23,8 +27,12 @@ use self::source::{Source, Spot};
 use crate::Archive;
 
 pub use answer::{Answer, Damage, Found};
+pub use fields::Condition;
 pub use filter::{Filter, Resolved, Search, Test};
+pub use follow::Bookmark;
 pub use histogram::Histogram;
+pub use notes::Notes;
+pub use refine::Unarchived;
 pub use rows::Rows;
 
 /// A row's place in a timeline. No two rows share one, and a row keeps it when it is

@@ -49,7 +49,13 @@ impl Scan<'_> {
     }
 
     pub fn hits(&self) -> Result<Vec<Hit>, ReadError> {
-        let Search { times, tests, .. } = self.search;
+        let Search { times, tests, fields, .. } = self.search;
+        if !fields.is_empty() {
+            let hit = |row: Row| {
+                row.leaf.map(|(key, leaf)| Hit { time: row.place.time, seat: Seat { key, leaf } })
+            };
+            return Ok(self.rows()?.into_iter().filter_map(hit).collect());
+        }
         let all = self.footer.times(self.source, self.group)?;
         let mut passed = vec![0; self.footer.rows(self.group)];
         for test in tests {

@@ -120,7 +120,9 @@ impl Source {
     pub fn sure_segment(&self) -> Option<SegmentKey> {
         let Spot::Group { of, table, at } = &self.spot else { return None };
         let (Search { times, tests, .. }, (first, last)) = (&*of.search, table.group(*at).times);
-        let is_sure = tests.is_empty() && (times.contains(&first) || times.contains(&last));
+        let is_sure = tests.is_empty()
+            && of.search.fields.is_empty()
+            && (times.contains(&first) || times.contains(&last));
         match table.files[at.file].home {
             Home::Segment { key, .. } if is_sure => Some(key),
             _ => None,
