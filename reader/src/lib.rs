@@ -9,12 +9,15 @@
 
 pub mod access;
 mod archive;
+pub mod counts;
 mod keys;
 pub mod output;
 pub mod package;
+pub mod personal;
 mod prove;
 pub mod query;
 pub mod sql;
+pub mod told;
 pub mod verify;
 mod view;
 

@@ -8,6 +8,7 @@ use sealtrail_schemas::time;
 use sealtrail_storage::ArchiveError;
 
 use crate::View;
+use crate::counts::{Counts, Group};
 
 /// A table takes its column widths from this many rows, and then streams.
 const SAMPLE_ROWS: usize = 200;
@@ -116,10 +117,15 @@ impl<W: Write> Table<W> {
         Ok(())
     }
 
-    /// Writes what is left.
-    pub fn finish(mut self) -> io::Result<()> {
+    /// Writes all that it holds, which settles the widths.
+    pub fn flush(&mut self) -> io::Result<()> {
         self.write()?;
         self.out.flush()
+    }
+
+    /// Writes what is left.
+    pub fn finish(mut self) -> io::Result<()> {
+        self.flush()
     }
 }
 
@@ -201,12 +207,45 @@ impl<W: Write> Output<W> {
         Ok(())
     }
 
-    /// Writes what is left.
-    pub fn finish(self) -> io::Result<()> {
-        match self.0 {
-            Target::Table(table) => table.finish(),
-            Target::Csv(mut csv) => csv.flush(),
-            Target::Jsonl(mut out) | Target::Source(mut out) => out.flush(),
+    /// Writes all that it holds.
+    pub fn flush(&mut self) -> io::Result<()> {
+        match &mut self.0 {
+            Target::Table(table) => table.flush(),
+            Target::Csv(csv) => csv.flush(),
+            Target::Jsonl(out) | Target::Source(out) => out.flush(),
+        }
+    }
+}
+
+/// Writes counts as a table, as CSV, or else as one JSON object a line.
+pub fn write_counts(mut out: impl Write, counts: Counts, format: Format) -> io::Result<()> {
+    let names = counts.by.names.clone();
+    let header: Vec<_> = names.iter().map(String::as_str).chain(["count"]).collect();
+    let groups = counts.finish().into_iter();
+    match format {
+        Format::Table => {
+            let mut table = Table::new(out, &header);
+            for Group { values, count } in groups {
+                let (count, cells) =
+                    (count.to_string(), values.iter().map(|it| it.as_deref().unwrap_or("-")));
+                table.row(&cells.chain([count.as_str()]).collect::<Vec<_>>())?;
+            }
+            table.finish()
+        }
+        Format::Csv => {
+            let mut csv = csv::Writer::from_writer(out);
+            csv.write_record(header.into_iter().map(inert)).map_err(from_csv)?;
+            for Group { values, count } in groups {
+                let cells = values.iter().map(|it| inert(it.as_deref().unwrap_or_default()));
+                csv.write_record(cells.chain([count.to_string()])).map_err(from_csv)?;
+            }
+            csv.flush()
+        }
+        Format::Jsonl | Format::Source => {
+            for group in groups {
+                writeln!(out, "{}", printable(&group.json(&names).to_string()))?;
+            }
+            out.flush()
         }
     }
 }
