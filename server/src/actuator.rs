@@ -54,6 +54,8 @@ pub(crate) async fn events(
         let trails =
             app.trails_of(app.settings.actuator_trails.as_ref(), &caller, Action::Search)?;
         let reveals = trails.iter().all(|trail| caller.rights.allow(Action::Reveal, trail));
+        let reason = super::auth::reason_in(&headers);
+        let reveals = reveals && (reason.is_some() || !app.sources.keys.current().needs_reason);
         let action = if reveals { Action::Reveal } else { Action::Search };
         let look = app.look(
             &caller,
@@ -62,7 +64,7 @@ pub(crate) async fn events(
                 action,
                 trails: &trails,
                 filter: &filter,
-                reason: None,
+                reason: reason.as_deref(),
             },
         )?;
         let (mut reveal, mut found, mut damage) =

@@ -26,6 +26,12 @@ pub(crate) struct Caller {
     pub rights: Rights,
 }
 
+/// Why a caller wants to see sealed values, on a route that has no other place for that. The header is ZGW's.
+pub(crate) fn reason_in(headers: &axum::http::HeaderMap) -> Option<String> {
+    let given = String::from_utf8_lossy(headers.get("x-audit-toelichting")?.as_bytes());
+    Some(given.trim().to_owned()).filter(|reason| !reason.is_empty())
+}
+
 impl Caller {
     fn holding(credential: &Credential, name: String) -> Self {
         Self { name, rights: Rights::default().with(&credential.read, &credential.reveal) }

@@ -8,79 +8,35 @@ use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use sealtrail_profile::Column;
-use sealtrail_reader::View;
 use sealtrail_reader::access::{Action, show};
 use sealtrail_reader::output::{Format, Output, OutputError};
-use sealtrail_reader::query::{Damage, Filter, Order, Row};
+use sealtrail_reader::query::{Damage, Filter, Order};
 use sealtrail_storage::ArchiveError;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::auth::Caller;
 use super::bounded::Bounded;
+use super::entries::Entries;
 use super::params::{Params, cursor};
 use super::problem::Problem;
-use super::{App, List, Look, PAGE_BYTES, Turn, Wish, json_text};
+use super::{App, Look, PAGE_BYTES, Turn, Wish};
 
-const MOST_DAMAGE_NAMED: usize = 20;
 const MOST_WITH_ONE_ID: usize = 100;
 
 type Shared = State<Arc<App>>;
 
 pub(crate) async fn me(State(app): Shared, caller: Caller) -> Result<Json<Value>, Problem> {
     app.read(move |app| {
-        let names = app.sources.keys.current().trails()?;
+        let keys = app.sources.keys.current();
+        let names = keys.trails()?;
         let readable = names.iter().filter(|name| caller.rights.allow(Action::Search, name));
         let trails: Vec<_> = readable
             .map(|name| json!({"name": name, "reveal": caller.rights.allow(Action::Reveal, name)}))
             .collect();
-        Ok(Json(json!({"name": caller.name, "trails": trails})))
+        Ok(Json(json!({"name": caller.name, "trails": trails, "accessTrail": keys.access_trail})))
     })
     .await
-}
-
-/// The look at a search. With a reason, it is a reveal.
-pub(crate) fn look<'a>(
-    app: &'a Turn<'_>,
-    caller: &'a Caller,
-    route: &'a str,
-    params: &'a Params,
-    reason: Option<&'a str>,
-) -> Result<Look<'a>, Problem> {
-    if params.trails.is_empty() {
-        return Err(Problem::invalid("name a `trail`"));
-    }
-    app.look(
-        caller,
-        Wish {
-            route,
-            action: reason.map_or(Action::Search, |_| Action::Reveal),
-            trails: &params.trails,
-            filter: &params.filter,
-            reason,
-        },
-    )
-}
-
-/// The record, whether it is archived, and the event in its own shape as far as it is open.
-fn entry(row: &Row, view: &View<'_>) -> Result<String, Problem> {
-    let (mut text, event) = (view.json(), if view.erased { "null".into() } else { view.source()? });
-    text.pop();
-    Ok(text + &format!(r#","archived":{},"event":{event}}}"#, row.leaf.is_some()))
-}
-
-/// The members that say what an answer could not see.
-fn unseen(app: &App, damage: &[Damage]) -> Value {
-    json!({
-        "damaged": damage.len(),
-        "damage": damage[..damage.len().min(MOST_DAMAGE_NAMED)],
-        "behind": app.sources.tail.is_behind(),
-    })
-}
-
-/// A list of events, with the members of an object.
-fn page(events: &List, rest: &Value) -> Response {
-    json_text(format!(r#"{{"events":[{}],{}"#, events.text, &rest.to_string()[1..]))
 }
 
 pub(crate) async fn search(
@@ -88,47 +44,28 @@ pub(crate) async fn search(
     caller: Caller,
     params: Params,
 ) -> Result<Response, Problem> {
-    app.read(move |app| {
-        let mut look = look(app, &caller, "/v1/events", &params, None)?;
-        if let Some(after) = &params.after {
-            look.searches.iter_mut().for_each(|search| search.resume_at(after.time, params.order));
+    app.ask(caller, "/v1/events", params, |mut look, Params { order, after, limit, .. }| {
+        if let Some(after) = after {
+            look.searches.iter_mut().for_each(|search| search.resume_at(after.time, *order));
         }
-        let (mut rows, mut damage) = (look.rows(params.order)?, Vec::new());
-        let (mut events, mut count, mut last, mut next) = (List::new(PAGE_BYTES), 0, None, None);
-        while let Some(row) = rows.next_noting(&mut damage)? {
-            if params
-                .after
-                .as_ref()
-                .is_some_and(|after| params.order.compare(&row.place, after).is_le())
-            {
+        let (mut found, mut damage) = (look.rows(*order)?, Vec::new());
+        let (mut rows, mut bytes, mut has_more) = (Vec::new(), 0, false);
+        while let Some(row) = found.next_noting(&mut damage)? {
+            if after.as_ref().is_some_and(|after| order.compare(&row.place, after).is_le()) {
                 continue;
             }
-            if count == params.limit || !events.push(&entry(&row, &View::sealed(&row)?)?) {
-                next = last.as_ref().map(cursor);
+            has_more = rows.len() == *limit || bytes >= PAGE_BYTES;
+            if has_more {
                 break;
             }
-            (count, last) = (count + 1, Some(row.place));
+            bytes += row.body.len();
+            rows.push(row);
         }
-        let mut rest = unseen(app, &damage);
-        rest["next"] = json!(next);
-        Ok(page(&events, &rest))
-    })
-    .await
-}
-
-pub(crate) async fn histogram(
-    State(app): Shared,
-    caller: Caller,
-    params: Params,
-) -> Result<Json<Value>, Problem> {
-    app.read(move |app| {
-        let look = look(app, &caller, "/v1/histogram", &params, None)?;
-        let (unarchived, mut damage) = (look.unarchived(), Vec::new());
-        let bars = look.keys.archive.histogram(look.searches, &unarchived)?.noting(&mut damage);
-        let mut answer = unseen(app, &damage);
-        (answer["start"], answer["width"]) = (bars.start.into(), bars.width.into());
-        answer["counts"] = bars.counts.into();
-        Ok(Json(answer))
+        let entries = Entries::of(&rows, &look)?;
+        let mut rest = look.unseen(damage, !rows.is_empty());
+        rest["next"] =
+            json!(entries.last.as_ref().filter(|_| has_more || entries.is_cut()).map(cursor));
+        Ok(entries.with(&rest))
     })
     .await
 }
@@ -138,16 +75,20 @@ pub(crate) async fn export(
     caller: Caller,
     params: Params,
 ) -> Result<Response, Problem> {
-    app.read(move |app| {
-        let (rows, mut file) = (
-            look(app, &caller, "/v1/export", &params, None)?.rows(params.order)?,
-            Bounded::default(),
-        );
-        let write = || -> Result<(), OutputError> {
+    app.ask(caller, "/v1/export", params, |look, params| {
+        let (mut reveal, mut found) = (look.reveal()?, look.rows(params.order)?);
+        let (mut file, mut damage) = (Bounded::default(), look.damage.clone());
+        let mut write = || -> Result<(), OutputError> {
             let mut output = Output::new(&mut file, params.format)?;
-            // A file cannot say that rows are missing from it.
-            rows.whole().try_for_each(|row| output.write(&View::sealed(&row?)?))?;
-            Ok(output.finish()?)
+            loop {
+                let rows = found.batch(usize::MAX, &mut damage)?;
+                // A file cannot say that rows are missing from it.
+                damage.drain(..).next().map_or(Ok(()), |it| Err(ArchiveError::from(it)))?;
+                show(&rows, reveal.as_mut(), |_, view| output.write(view))?;
+                if rows.is_empty() {
+                    return Ok(output.flush()?);
+                }
+            }
         };
         write().map_err(|error| match error {
             OutputError::Archive(error) => error.into(),
@@ -187,18 +128,17 @@ fn lacking(damage: Vec<Damage>) -> Problem {
 }
 
 fn list(look: &Look<'_>) -> Result<Response, Problem> {
-    let (mut reveal, mut found, mut damage) =
-        (look.reveal()?, look.rows(Order::OldestFirst)?, Vec::new());
+    let (mut found, mut damage) = (look.rows(Order::OldestFirst)?, Vec::new());
     let rows = found.batch(MOST_WITH_ONE_ID, &mut damage)?;
+    // A reveal that finds nothing is on record too.
+    let entries = Entries::of(&rows, look)?;
     if rows.is_empty() {
         return Err(lacking(damage));
     }
-    let mut events = List::new(PAGE_BYTES);
-    show(&rows, reveal.as_mut(), |row, view| entry(row, view).map(|it| _ = events.push(&it)))?;
-    let has_more = events.is_full || found.next_noting(&mut damage)?.is_some();
-    let mut rest = unseen(look.app, &damage);
+    let has_more = entries.is_cut() || found.next_noting(&mut damage)?.is_some();
+    let mut rest = look.unseen(damage, true);
     rest["more"] = has_more.into();
-    Ok(page(&events, &rest))
+    Ok(entries.with(&rest))
 }
 
 pub(crate) async fn by_id(
@@ -217,7 +157,7 @@ pub(crate) struct Why {
 
 impl Why {
     /// The reason in a request's body.
-    pub fn reason(body: Result<Json<Self>, JsonRejection>) -> Result<String, Problem> {
+    fn reason(body: Result<Json<Self>, JsonRejection>) -> Result<String, Problem> {
         let reason = body.ok().map(|Json(why)| why.reason).filter(|it| !it.trim().is_empty());
         reason
             .ok_or_else(|| Problem::invalid("send {\"reason\": \"…\"} as JSON, in at most 16 KiB"))

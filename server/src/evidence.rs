@@ -3,9 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::State;
-use axum::extract::rejection::JsonRejection;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use jiff::Timestamp;
@@ -13,36 +11,16 @@ use sealtrail_reader::package::{self, Order, PackageError};
 
 use super::auth::Caller;
 use super::bounded::Bounded;
-use super::events::{Why, look};
 use super::params::Params;
 use super::problem::Problem;
 use super::{App, INCOMPLETE};
 
-pub(crate) async fn sealed(
+pub(crate) async fn make(
     State(app): State<Arc<App>>,
     caller: Caller,
     params: Params,
 ) -> Result<Response, Problem> {
-    make(app, caller, params, None).await
-}
-
-pub(crate) async fn revealed(
-    State(app): State<Arc<App>>,
-    caller: Caller,
-    params: Params,
-    why: Result<Json<Why>, JsonRejection>,
-) -> Result<Response, Problem> {
-    make(app, caller, params, Some(Why::reason(why)?)).await
-}
-
-async fn make(
-    app: Arc<App>,
-    caller: Caller,
-    params: Params,
-    reason: Option<String>,
-) -> Result<Response, Problem> {
-    app.read(move |app| {
-        let look = look(app, &caller, "/v1/evidence", &params, reason.as_deref())?;
+    app.ask(caller, "/v1/evidence", params, |look, _| {
         let (mut reveal, mut file) = (look.reveal()?, Bounded::default());
         let order = Order {
             filter: &look.recordable,
@@ -57,7 +35,8 @@ async fn make(
             (header::CONTENT_TYPE, "application/zip"),
             (header::CONTENT_DISPOSITION, "attachment; filename=\"evidence.zip\""),
         ];
-        let incomplete = (!damage.is_empty()).then_some([(INCOMPLETE, "damaged")]);
+        let incomplete =
+            (damage.len() + look.damage.len() > 0).then_some([(INCOMPLETE, "damaged")]);
         Ok((headers, incomplete, file.into_bytes()).into_response())
     })
     .await

@@ -10,14 +10,15 @@ use jiff::{SignedDuration, Timestamp};
 use sealtrail_evidence::verify::Report;
 use sealtrail_reader::access::Action;
 use sealtrail_reader::verify::{Heads, Verification, Verified, verify};
+use sealtrail_schemas::checkup::{Finding, Grade};
 use sealtrail_schemas::names::Chain;
 use sealtrail_storage::chain::unless_damaged;
 use serde_json::{Value, json};
 
-use super::App;
 use super::auth::Caller;
-use super::params::Pairs;
+use super::params::{Pairs, Params};
 use super::problem::Problem;
+use super::{App, Upkeep};
 
 /// A result younger than this is given as it is.
 const FRESH: SignedDuration = SignedDuration::from_secs(10);
@@ -100,4 +101,25 @@ pub(crate) async fn state(
         "fullyCheckedAt": last.as_ref().map(|last| last.fully_at),
         "report": last.map(|last| last.report),
     })))
+}
+
+pub(crate) async fn upkeep(
+    State(app): State<Arc<App>>,
+    caller: Caller,
+    params: Params,
+) -> Result<Json<Value>, Problem> {
+    app.read(move |app| {
+        let trails = app.readable(&params.trails, &caller)?;
+        let Upkeep { anchors, index } =
+            (app.sources.checkup)(&trails).map_err(Problem::unavailable)?;
+        let list = |findings: Vec<Finding>| {
+            Value::from_iter(
+                findings
+                    .into_iter()
+                    .map(|it| json!({"fine": it.grade == Grade::Fine, "text": it.text})),
+            )
+        };
+        Ok(Json(json!({"anchors": list(anchors), "index": list(index)})))
+    })
+    .await
 }

@@ -24,7 +24,7 @@ impl LiveKeys {
     }
 
     /// With the keyring as it is now. That is the same `Arc` until it changes.
-    pub(crate) fn refresh(&self) -> Result<ReadingKeys, KeyError> {
+    pub fn refresh(&self) -> Result<ReadingKeys, KeyError> {
         let mut keys = self.lock();
         if let Some(changed) = keys.keyring.reread()? {
             if !changed.revocations().eq(keys.keyring.revocations()) {

@@ -8,13 +8,16 @@
 mod actuator;
 mod auth;
 mod bounded;
+mod entries;
 mod events;
 mod evidence;
 mod integrity;
 mod keys;
 mod oidc;
 mod params;
+mod personal;
 mod problem;
+mod questions;
 pub mod settings;
 mod signin;
 mod tail;
@@ -31,17 +34,20 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use sealtrail_reader::ReadingKeys;
 use sealtrail_reader::access::{Access, AccessLog, Action, Reveal};
-use sealtrail_reader::query::{Filter, Order, Resolved, Row, Rows, Search};
+use sealtrail_reader::query::{Damage, Filter, Notes, Order, Resolved, Row, Rows, Search};
+use sealtrail_schemas::checkup::Finding;
 use tokio::sync::Semaphore;
 
 use self::auth::Caller;
 pub use self::keys::LiveKeys;
+use self::params::Params;
 use self::problem::Problem;
 
 pub use self::tail::Tail;
 
 /// More requests than this wait their turn, which bounds memory.
 const CONCURRENT_READS: usize = 8;
+const MOST_DAMAGE_NAMED: usize = 20;
 const BODY_BYTES: usize = 16 << 10;
 /// A list of events ends early at this size.
 const PAGE_BYTES: usize = 16 << 20;
@@ -63,6 +69,19 @@ pub struct Sources {
     pub streamed: Vec<String>,
     /// Where accesses are recorded.
     pub log: Arc<dyn AccessLog>,
+    /// Says how the anchors are, and the index of some trails.
+    pub checkup: Box<Checkup>,
+}
+
+/// See [`Sources::checkup`].
+pub type Checkup = dyn Fn(&[String]) -> Result<Upkeep, String> + Send + Sync;
+
+/// How the anchors and the index are.
+pub struct Upkeep {
+    /// Of the anchors.
+    pub anchors: Vec<Finding>,
+    /// Of the index.
+    pub index: Vec<Finding>,
 }
 
 struct App {
@@ -81,6 +100,9 @@ struct Look<'a> {
     keys: ReadingKeys,
     searches: Vec<Search>,
     recordable: Filter,
+    notes: Notes,
+    /// What could not be read while the searches were worked out.
+    damage: Vec<Damage>,
 }
 
 /// What a caller wants to see.
@@ -132,11 +154,18 @@ impl Turn<'_> {
         }
         let mut keys = keys.refresh()?;
         keys.archive = Arc::new(keys.archive.for_request(self.is_abandoned.clone()));
-        let Resolved { searches, recordable } = wish.filter.resolve(trails, &keys)?;
+        let mut resolved = wish.filter.resolve(trails, &keys)?;
+        let access = wish.access(caller, &resolved.recordable);
+        let opens = action == Action::Reveal && !wish.filter.conditions.is_empty();
+        let mut reveal = opens.then(|| access.reveal(&**log, &keys)).transpose()?;
         if action == Action::Search {
-            wish.access(caller, &recordable).search(&**log, false);
+            access.search(&**log, false);
         }
-        Ok(Look { app: self, caller, wish, keys, searches, recordable })
+        let unarchived = &|search: &Search| self.sources.tail.matching(search);
+        let damage = resolved.refine(&keys.archive, unarchived, reveal.as_mut())?;
+        drop(reveal);
+        let Resolved { searches, recordable, notes } = resolved;
+        Ok(Look { app: self, caller, wish, keys, searches, recordable, notes, damage })
     }
 }
 
@@ -158,6 +187,56 @@ impl App {
             }
         }
         Ok(trails)
+    }
+
+    /// The trails that a caller names. `*` is each that they have this right on, but the access trail.
+    fn trails_named(
+        &self,
+        named: &[String],
+        caller: &Caller,
+        action: Action,
+    ) -> Result<Vec<String>, Problem> {
+        if named.is_empty() {
+            return Err(Problem::invalid("name a `trail`, or `*` for all that you may read"));
+        }
+        let (all, mut trails): (Vec<_>, Vec<_>) = named.iter().cloned().partition(|it| it == "*");
+        if !all.is_empty() {
+            let keys = self.sources.keys.current();
+            let is_meant =
+                |it: &String| *it != keys.access_trail && caller.rights.allow(action, it);
+            trails.extend(keys.trails()?.into_iter().filter(is_meant));
+            trails.sort();
+            trails.dedup();
+        }
+        Ok(trails)
+    }
+
+    /// The same, for a route that shows no rows. It fails unless the caller may read each.
+    fn readable(&self, named: &[String], caller: &Caller) -> Result<Vec<String>, Problem> {
+        let may_read = |trails: &Vec<String>| {
+            !trails.is_empty()
+                && trails.iter().all(|trail| caller.rights.allow(Action::Search, trail))
+        };
+        Some(self.trails_named(named, caller, Action::Search)?)
+            .filter(may_read)
+            .ok_or_else(Problem::forbidden)
+    }
+
+    /// Gives `answer` the look at a search. With a reason, it is a reveal.
+    async fn ask<T: Send + 'static>(
+        self: Arc<Self>,
+        caller: Caller,
+        route: &'static str,
+        params: Params,
+        answer: impl FnOnce(Look<'_>, &Params) -> Result<T, Problem> + Send + 'static,
+    ) -> Result<T, Problem> {
+        self.read(move |app| {
+            let (reason, filter) = (params.reason.as_deref(), &params.filter);
+            let action = reason.map_or(Action::Search, |_| Action::Reveal);
+            let trails = &app.trails_named(&params.trails, &caller, action)?;
+            answer(app.look(&caller, Wish { route, action, trails, filter, reason })?, &params)
+        })
+        .await
     }
 
     /// Runs work that blocks, when it is its turn. Its searches stop if the caller hangs up.
@@ -195,10 +274,21 @@ impl Look<'_> {
 
     /// The matches, archived or not, each once.
     fn rows(&self, order: Order) -> Result<Rows, Problem> {
-        let unarchived = self.unarchived();
-        let mut rows = self.keys.archive.search(self.searches.clone(), order)?;
-        rows.include(unarchived);
-        Ok(rows)
+        let unarchived = &|search: &Search| self.app.sources.tail.matching(search);
+        Ok(self.keys.archive.search_with(&self.searches, unarchived, order)?)
+    }
+
+    /// The members that say what an answer could not see, and why it may be empty.
+    fn unseen(&self, damage: Vec<Damage>, has_found: bool) -> serde_json::Value {
+        let mut damage = [self.damage.clone(), damage].concat();
+        damage.sort_by(|one, other| one.place.cmp(&other.place));
+        damage.dedup();
+        serde_json::json!({
+            "damaged": damage.len(),
+            "damage": damage[..damage.len().min(MOST_DAMAGE_NAMED)],
+            "behind": self.app.sources.tail.is_behind(),
+            "notes": self.notes.after(has_found),
+        })
     }
 }
 
@@ -280,10 +370,15 @@ pub fn router(sources: Sources, settings: settings::Serve) -> Result<Router, Str
         .route("/", get(signin::viewer))
         .route("/v1/sign-in", get(signin::portal))
         .route("/v1/me", get(events::me))
-        .route("/v1/events", get(events::search))
-        .route("/v1/histogram", get(events::histogram))
-        .route("/v1/export", get(events::export))
-        .route("/v1/evidence", get(evidence::sealed).post(evidence::revealed))
+        .route("/v1/events", get(events::search).post(events::search))
+        .route("/v1/histogram", get(questions::histogram).post(questions::histogram))
+        .route("/v1/counts", get(questions::counts).post(questions::counts))
+        .route("/v1/follow", get(questions::follow).post(questions::follow))
+        .route("/v1/export", get(events::export).post(events::export))
+        .route("/v1/evidence", get(evidence::make).post(evidence::make))
+        .route("/v1/access-request", post(personal::answer))
+        .route("/v1/hide", post(personal::hide))
+        .route("/v1/upkeep", get(integrity::upkeep))
         .route("/v1/trails/{trail}/events/{id}", get(events::by_id))
         .route("/v1/trails/{trail}/events/{id}/reveal", post(events::reveal))
         .route("/v1/trails/{trail}/events/{id}/proof", get(events::proof))

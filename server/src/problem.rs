@@ -74,7 +74,9 @@ impl From<ArchiveError> for Problem {
             ArchiveError::Store(cold @ StoreError::Cold(_)) => {
                 return Self::new(StatusCode::SERVICE_UNAVAILABLE, "cold", cold.to_string());
             }
-            ArchiveError::Abandoned => return Self::invalid(error.to_string()),
+            ArchiveError::Abandoned | ArchiveError::Refused(_) => {
+                return Self::invalid(error.to_string());
+            }
             _ => return Self::unavailable(error),
         };
         tracing::error!("a request failed: {error}");

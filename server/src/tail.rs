@@ -95,6 +95,11 @@ impl Tail {
             .collect()
     }
 
+    /// The same, unless some may be missing between them. It is for one who follows a trail.
+    pub fn unbroken(&self, search: &Search) -> Vec<Row> {
+        Some(self.matching(search)).filter(|_| !self.is_behind()).unwrap_or_default()
+    }
+
     /// Follows the trails' canonical topics until told to stop. It waits out every failure.
     pub fn follow(&self, kafka: &Kafka, keys: &LiveKeys, trails: &[String], health: &Health) {
         while !health.is_stopping() {

@@ -18,7 +18,7 @@ use sealtrail_storage::ArchiveError;
 use serde::Deserialize;
 
 use self::entry::Entry;
-use super::auth::Caller;
+use super::auth::{Caller, reason_in};
 use super::params::Pairs;
 use super::problem::Problem;
 use super::{App, List, Turn, WHOLE_BYTES, Wish, json_text};
@@ -38,11 +38,17 @@ struct Ids {
     entry: Option<String>,
 }
 
+/// What goes on record of a request, besides its caller.
+struct Call {
+    route: MatchedPath,
+    reason: Option<String>,
+}
+
 pub(super) fn routes() -> Router<Arc<App>> {
     let mut routes = Router::new().route("/v1/zaken/{object}/audittrail", get(combined));
     for (collection, component, version) in COLLECTIONS {
-        let handler = get(move |app, caller, route, ids, pairs| {
-            of_one_object(collection, app, caller, route, ids, pairs)
+        let handler = get(move |app, caller, route, headers, ids, pairs| {
+            of_one_object(collection, app, caller, route, headers, ids, pairs)
         });
         let handler = handler
             .layer(axum::middleware::map_response(move |response| as_zgw(response, version)));
@@ -66,7 +72,7 @@ async fn as_zgw(mut response: Response, version: &'static str) -> Response {
 fn entries(
     app: &Turn<'_>,
     caller: &Caller,
-    route: &str,
+    Call { route, reason }: &Call,
     objects: &BTreeSet<String>,
     follow_links: bool,
     wanted: impl Fn(&Entry) -> bool,
@@ -74,8 +80,16 @@ fn entries(
     let trails = &app.trails_of(app.settings.zgw_trails.as_ref(), caller, Action::Reveal)?;
     let values = objects.iter().map(|object| (Column::Subject, object.clone())).collect();
     let filter = &Filter { kinds: vec![Kind::Event], values, ..Filter::default() };
-    let mut look =
-        app.look(caller, Wish { route, action: Action::Reveal, trails, filter, reason: None })?;
+    let mut look = app.look(
+        caller,
+        Wish {
+            route: route.as_str(),
+            action: Action::Reveal,
+            trails,
+            filter,
+            reason: reason.as_deref(),
+        },
+    )?;
     let tests = look.searches.iter_mut().flat_map(|search| &mut search.tests);
     tests.for_each(|test| test.follows_links = follow_links);
     let (mut reveal, mut found) = (look.reveal()?, look.rows(Order::OldestFirst)?);
@@ -116,6 +130,7 @@ async fn of_one_object(
     State(app): State<Arc<App>>,
     caller: Result<Caller, Problem>,
     route: MatchedPath,
+    headers: axum::http::HeaderMap,
     Path(ids): Path<Ids>,
     Pairs(pairs): Pairs,
 ) -> Result<Response, Problem> {
@@ -127,13 +142,13 @@ async fn of_one_object(
         problem
     })?;
     let with_sentences = pairs.iter().any(|(name, value)| name == "zin" && value == "true");
+    let call = Call { route, reason: reason_in(&headers) };
     app.read(move |app| {
         let wanted = |entry: &Entry| {
             entry.belongs_to(collection)
                 && ids.entry.as_ref().is_none_or(|uuid| entry.uuid() == uuid)
         };
-        let entries =
-            entries(app, &caller, route.as_str(), &BTreeSet::from([ids.object]), false, wanted)?;
+        let entries = entries(app, &caller, &call, &BTreeSet::from([ids.object]), false, wanted)?;
         match ids.entry {
             Some(_) => {
                 Ok(json_text(entries.first().ok_or_else(Problem::not_found)?.json(with_sentences)))
@@ -149,12 +164,14 @@ async fn combined(
     State(app): State<Arc<App>>,
     caller: Caller,
     route: MatchedPath,
+    headers: axum::http::HeaderMap,
     Path(ids): Path<Ids>,
 ) -> Result<Response, Problem> {
+    let call = Call { route, reason: reason_in(&headers) };
     app.read(move |app| {
         let mut objects = BTreeSet::from([ids.object]);
         let is_wanted = |it: &Entry| it.belongs_to(CASES) || it.belongs_to(DECISIONS);
-        let mut found = entries(app, &caller, route.as_str(), &objects, true, is_wanted)?;
+        let mut found = entries(app, &caller, &call, &objects, true, is_wanted)?;
         if !found.iter().any(|entry| entry.belongs_to(CASES)) {
             return Err(Problem::not_found());
         }
@@ -163,7 +180,7 @@ async fn combined(
             let known = objects.len();
             objects.extend(found.iter().flat_map(Entry::linked_objects));
             if objects.len() > known {
-                found = entries(app, &caller, route.as_str(), &objects, false, |_| true)?;
+                found = entries(app, &caller, &call, &objects, false, |_| true)?;
             }
         }
         list(&found, true)
