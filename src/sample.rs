@@ -11,6 +11,8 @@ pub struct Logins {
     random: fastrand::Rng,
     people: u64,
     time: Timestamp,
+    /// The time from the end of one login to the start of the next.
+    pub pause: SignedDuration,
     /// The rest of the current login, its next event last.
     pending: Vec<(&'static str, Value)>,
 }
@@ -23,7 +25,8 @@ pub fn personal_number(person: u64) -> String {
 impl Logins {
     /// Logins by this many people, from `start` on.
     pub fn new(seed: u64, people: u64, start: Timestamp) -> Self {
-        Self { random: fastrand::Rng::with_seed(seed), people, time: start, pending: Vec::new() }
+        let (random, pause) = (fastrand::Rng::with_seed(seed), SignedDuration::ZERO);
+        Self { random, people, time: start, pause, pending: Vec::new() }
     }
 
     fn login(&mut self) -> Vec<(&'static str, Value)> {
@@ -99,6 +102,7 @@ impl Iterator for Logins {
 
     fn next(&mut self) -> Option<String> {
         if self.pending.is_empty() {
+            self.time += self.pause;
             self.pending = self.login();
         }
         let (kind, data) = self.pending.pop()?;

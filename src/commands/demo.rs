@@ -19,12 +19,15 @@ use super::send::Sender;
 use super::{import, init, service, verify};
 use crate::access::{Recorder, operator};
 use crate::failure::{Failure, Outcome};
-use crate::sample::Logins;
+use crate::sample::{Logins, personal_number};
 use crate::settings::{Settings, Trail};
+use crate::story::{self, Story};
 use crate::terminal::say;
 
 /// Made-up events never go to a trail of the settings, where they would be locked for years.
 const TRAIL: &str = "demo";
+const CASES: &str = "demo-cases";
+const MESSAGES: &str = "demo-ebox";
 const SHOWN_TYPE: &str = "BANKID_AUTH_COMPLETE";
 
 #[derive(clap::Args)]
@@ -48,9 +51,13 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
     settings.seal_soon();
     init::prepare(&settings, &[&trail, settings.trail(&settings.access_trail())?])?;
 
-    let start = Timestamp::now() - SignedDuration::from_millis(220 * i64::from(args.events));
-    let mut lines: Vec<_> =
-        Logins::new(fastrand::u64(..), 500, start).take(args.events as usize - 1).collect();
+    // A login has seven events, or a few less. The last must not lie ahead.
+    let (span, logins) =
+        (SignedDuration::from_hours(24 * story::DAYS), args.events as i32 * 100 / 685 + 3);
+    let start = Timestamp::now() - span - SignedDuration::from_millis(220 * i64::from(args.events));
+    let mut made = Logins::new(fastrand::u64(..), 60, start);
+    made.pause = span / logins;
+    let mut lines: Vec<_> = made.take(args.events as usize - 1).collect();
     lines.push(r#"{"type":"BANKID_INIT","timestamp":"the other day"}"#.into());
     let source = Source::Stream("made-up events".into(), Box::new(Cursor::new(lines.join("\n"))));
     let route = if settings.has_kafka() { "through Kafka into" } else { "into" };
@@ -68,7 +75,18 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
     }
 
     // Anchoring an archive that is in use is for its operator to begin.
-    if archive.trails()?.iter().all(|name| name == TRAIL || *name == settings.access_trail()) {
+    let is_ours = |name: &String| {
+        [TRAIL, CASES, MESSAGES].contains(&&**name) || *name == settings.access_trail()
+    };
+    let is_unused = archive.trails()?.iter().all(is_ours);
+    // e-Box's retention would lock its events in a bucket for ten years.
+    let has_story = is_unused
+        && !settings.is_s3()
+        && [CASES, MESSAGES].iter().all(|it| !settings.trails.contains_key(*it));
+    if has_story {
+        tell_story(&settings)?;
+    }
+    if is_unused {
         Anchoring::open(&settings)?.extend(&settings, Occasion::AsNeeded)?;
     }
 
@@ -94,8 +112,13 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
         sealed.secure()
     )?;
     let (recorder, mut number) = (Recorder::new(&Arc::new(settings.clone()))?, String::new());
-    let access =
-        Access { who: &operator(), via: "sealtrail demo", trails, filter: &filter, reason: None };
+    let access = Access {
+        who: &operator(),
+        via: "sealtrail demo",
+        trails,
+        filter: &filter,
+        reason: Some("the demo"),
+    };
     show(
         std::slice::from_ref(&row),
         Some(&mut access.reveal(&recorder, &keys)?),
@@ -115,8 +138,31 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
     say!("  sealtrail query{options} --trail {TRAIL} --kind rejected")?;
     say!("  sealtrail verify{options} --trail {TRAIL}")?;
     say!("  sealtrail evidence{options} --trail {TRAIL} --subject {number} --out evidence.zip")?;
+    if has_story {
+        let citizen = personal_number(story::CITIZEN);
+        say!("Someone has misused their access in the last week. Find who:")?;
+        say!("  sealtrail query{options} --trail {MESSAGES} --from 7d --count-by actor,day")?;
+        say!(
+            "  sealtrail query{options} --trail {CASES},{MESSAGES} --action destroy --related --format text"
+        )?;
+        say!(
+            "  sealtrail access-request{options} --subject {citizen} --reason complaint --out citizen.zip"
+        )?;
+        say!("And:")?;
+    }
     say!("  sealtrail serve{options} --local-token    # the viewer")?;
     Ok(say!("  sealtrail import --profile mule YOUR-EVENTS.jsonl")?)
+}
+
+fn tell_story(settings: &Settings) -> Outcome {
+    let Story { cases, messages } = Story::new(Timestamp::now());
+    say!("   and three weeks of a town hall's cases and e-Box calls into {CASES} and {MESSAGES}")?;
+    for (name, profile, lines) in [(CASES, "zgw", cases), (MESSAGES, "ebox", messages)] {
+        let source =
+            Source::Stream("made-up events".into(), Box::new(Cursor::new(lines.join("\n"))));
+        import::import(settings, &Trail::ad_hoc(name, profile, None)?, vec![source], None, false)?;
+    }
+    Ok(())
 }
 
 /// How many raw messages the trail's chains account for.

@@ -161,9 +161,13 @@ fn the_demo_needs_no_set_up_and_its_suggestions_work() {
         .map(|words| site.run(words).ok())
         .collect();
     assert!(
-        ran.len() == 3
+        ran.len() == 7
             && ran[0].out.contains("Test Person")
             && ran[1].out.contains("missing-field")
+    );
+    assert!(
+        ran[5].out.matches("clerk-13 read message").count() == 40
+            && ran[5].out.contains("destroyed")
     );
     site.run("demo --events 500").ok().says("1000 raw messages");
 }
