@@ -8,7 +8,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
     acknowledge, anchor, custody, demo, doctor, evidence, import, index, ingest, init, keys,
-    profile, prove, query, send, serve, service, sql, verify,
+    personal, profile, prove, query, send, serve, service, sql, verify,
 };
 use crate::failure::Outcome;
 use crate::settings::Settings;
@@ -83,6 +83,8 @@ enum Command {
     Prove(prove::Args),
     /// Write the records of a search and their proofs to a zip file, for an outsider
     Evidence(evidence::Args),
+    /// Write what the trails hold about one person, and who has opened it, to a zip file
+    AccessRequest(personal::Args),
     /// Run the read-only HTTP API and the viewer
     Serve(serve::Args),
     /// Print table and view definitions for an SQL engine
@@ -124,6 +126,7 @@ impl Cli {
             Command::Index(args) => index::run(&settings, &args),
             Command::Anchor(args) => anchor::run(&settings, &args),
             Command::Evidence(args) => evidence::run(&settings, &args),
+            Command::AccessRequest(args) => personal::run(&settings, &args),
             Command::Ingest(args) => ingest::run(&settings, &args),
             Command::Init => init::run(&settings),
             Command::Send(args) => send::run(&settings, &args),

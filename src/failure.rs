@@ -89,6 +89,7 @@ impl From<ArchiveError> for Failure {
         match error {
             ArchiveError::Keys(error) => error.into(),
             ArchiveError::Damaged { .. } => Self::Bad(error.to_string()),
+            ArchiveError::Refused(text) => Self::Usage(text),
             _ => Self::Unreachable(error.to_string()),
         }
     }

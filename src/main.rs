@@ -3,9 +3,11 @@
 mod access;
 mod cli;
 mod commands;
+mod draft;
 mod failure;
 mod sample;
 mod settings;
+mod story;
 mod terminal;
 
 use std::process::ExitCode;

@@ -11,12 +11,11 @@ use sealtrail_evidence::policy::Policy;
 use sealtrail_reader::access::Access;
 use sealtrail_reader::output::printable;
 use sealtrail_reader::package::{self, Findings, Made, Order, PackageError};
-use sealtrail_reader::query::Resolved;
-use tempfile::NamedTempFile;
 
 use super::custody::some_reason;
 use super::query::{Question, admit, resolve};
 use crate::access::{Recorder, operator, record_search};
+use crate::draft::Draft;
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
 use crate::terminal::{remark, say, show_progress};
@@ -37,44 +36,37 @@ pub struct Args {
 }
 
 pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
-    let (out, trails, reason) = (&args.out, &args.question.trail, args.reason.as_deref());
-    let unwritable = |error| {
-        Failure::Usage(format!("cannot write {}: {error}; name another --out", out.display()))
-    };
-    if out.symlink_metadata().is_ok() {
-        return Err(unwritable(io::ErrorKind::AlreadyExists.into()));
-    }
-    // Beside it, as TMPDIR may be no place for revealed values.
-    let folder = out.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let (draft, scratch) = (NamedTempFile::new_in(folder), tempfile::tempfile_in(folder));
-    let (draft, scratch) = (draft.map_err(unwritable)?, scratch.map_err(unwritable)?);
+    let (out, reason) = (&args.out, args.reason.as_deref());
+    let draft = Draft::new(out)?;
+    let scratch = draft.scratch()?;
 
     let mut keys = settings.reading_keys()?;
     keys.archive = Arc::new(keys.archive.for_request(Arc::default()));
-    let Resolved { searches, recordable } =
-        resolve(settings, &keys, trails, &args.question.filter())?;
+    let trails = &args.question.trails(&keys)?;
+    let mut resolved = resolve(settings, &keys, trails, &args.question.filter())?;
     let (filter, recorder) =
-        (&recordable, args.reveal.then(|| Recorder::new(settings)).transpose()?);
+        (&resolved.recordable.clone(), args.reveal.then(|| Recorder::new(settings)).transpose()?);
     let access = Access { who: &operator(), via: "sealtrail evidence", trails, filter, reason };
     let mut reveal = recorder.as_ref().map(|log| access.reveal(log, &keys)).transpose()?;
     if reveal.is_none() {
         record_search(settings, "evidence", trails, filter, reason)?;
     }
+    let unread = resolved.refine(&keys.archive, &|_| Vec::new(), reveal.as_mut())?;
     let order = Order {
         filter,
-        searches: &searches,
+        searches: &resolved.searches,
         reveal: reveal.as_mut(),
         now: Timestamp::now(),
         on_progress: &|records| show_progress(|| format!("{records} records written")),
     };
-    let Made { findings, damage } =
-        package::make(&keys.archive, order, BufWriter::new(draft.as_file()), scratch)?;
-    draft.as_file().sync_all().map_err(unwritable)?;
-    draft.persist_noclobber(out).map_err(|refused| unwritable(refused.error))?;
+    let made = package::make(&keys.archive, order, BufWriter::new(draft.file()), scratch);
+    resolved.notes.after(made.is_ok()).iter().for_each(|note| remark(note));
+    let Made { findings, damage } = made?;
+    draft.keep()?;
     // A closed pipe must not hide the damage.
     let _ = say!("{}: {} records", out.display(), findings.records);
     caveats(&findings);
-    admit(damage)
+    admit([unread, damage].concat())
 }
 
 fn caveats(findings: &Findings) {

@@ -122,25 +122,37 @@ fn trouble(archive: &Archive, index: &Index, trail: &str) -> Outcome<Option<Find
 /// For `doctor`.
 pub fn check(settings: &Settings) -> Outcome<Vec<Finding>> {
     let archive = settings.archive_under(settings.keyring()?.trust()?)?;
-    let Some(index) = &archive.index else {
-        let text = "there is no index, so searches grow slow with the archive; set index.url, and run `sealtrail index` every few minutes";
-        return Ok(vec![Finding::new(Grade::Warning, text)]);
-    };
     let mut findings = Vec::new();
-    if index.store.abilities()?.versions {
+    if let Some(index) = &archive.index
+        && index.store.abilities()?.versions
+    {
         let text = format!(
             "{} keeps versions, and so old files of the index; use a bucket without versioning",
             index.store.location()
         );
         findings.push(Finding::new(Grade::Warning, text));
     }
-    for trail in archive.trails()? {
-        if let Some(trouble) = trouble(&archive, index, &trail)? {
+    findings.extend(check_trails(&archive, |_| true)?);
+    Ok(findings)
+}
+
+/// How the index is of each trail that is wanted.
+pub fn check_trails(
+    archive: &Archive,
+    is_wanted: impl Fn(&String) -> bool,
+) -> Outcome<Vec<Finding>> {
+    let Some(index) = &archive.index else {
+        let text = "there is no index, so searches grow slow with the archive; set index.url, and run `sealtrail index` every few minutes";
+        return Ok(vec![Finding::new(Grade::Warning, text)]);
+    };
+    let mut findings = Vec::new();
+    for trail in archive.trails()?.into_iter().filter(is_wanted) {
+        if let Some(trouble) = trouble(archive, index, &trail)? {
             findings.push(trouble);
             continue;
         }
         let (fresh, remedy) =
-            (Freshness::of(&archive, &trail)?, "run `sealtrail index` every few minutes");
+            (Freshness::of(archive, &trail)?, "run `sealtrail index` every few minutes");
         let is_old = |at| fresh.lacks > 0 && Timestamp::now().duration_since(at) > MOST_AGE;
         findings.push(match fresh.made_at {
             None => {

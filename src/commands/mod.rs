@@ -11,6 +11,7 @@ pub mod index;
 pub mod ingest;
 pub mod init;
 pub mod keys;
+pub mod personal;
 pub mod profile;
 pub mod prove;
 pub mod query;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sealtrail_server::settings::{Credential, Secret};
-use sealtrail_server::{LiveKeys, Sources, Tail, router};
+use sealtrail_server::{Checkup, LiveKeys, Sources, Tail, Upkeep, router};
 use sealtrail_service::{Health, http};
 
 use super::service::{bind, watched};
@@ -66,6 +66,7 @@ pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
         keys: keys.clone(),
         streamed: settings.streamed(),
         log: recorder.clone(),
+        checkup: checkup(settings.clone()),
     };
     let app = router(sources, serve).map_err(Failure::Usage)?;
     let (listener, health) = (bind(address)?, &*watched(settings, "reader")?);
@@ -80,6 +81,14 @@ pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
         health.vital(|| http::serve(listener, app, || health.is_stopping(), PARTING))
     });
     served.map_err(|error| Failure::Unreachable(format!("the server failed: {error}")))
+}
+
+fn checkup(settings: Arc<Settings>) -> Box<Checkup> {
+    let look = move |trails: &[String]| {
+        let index = super::index::check_trails(&settings.archive()?.0, |it| trails.contains(it))?;
+        Ok(Upkeep { anchors: super::anchor::check(&settings)?, index })
+    };
+    Box::new(move |trails| look(trails).map_err(|failure: Failure| failure.to_string()))
 }
 
 fn write_searches(recorder: &Recorder, health: &Health) {

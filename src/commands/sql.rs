@@ -114,7 +114,7 @@ pub fn pseudonym(settings: &Arc<Settings>, args: &PseudonymArgs) -> Outcome {
         values: [Column::Actor, Column::Subject].map(|column| (column, args.value.clone())).into(),
         ..Filter::default()
     };
-    let Resolved { searches, mut recordable } = resolve(settings, &keys, trails, &filter)?;
+    let Resolved { searches, mut recordable, .. } = resolve(settings, &keys, trails, &filter)?;
     recordable.values.retain(|(column, _)| *column == Column::Subject);
     crate::access::record_search(settings, "pseudonym", trails, &recordable, None)?;
     let tests = searches.into_iter().flat_map(|search| search.tests);

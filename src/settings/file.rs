@@ -22,9 +22,16 @@ pub struct File {
     pub index: Index,
     pub ingest: Ingest,
     pub keys: Keys,
+    pub reveal: Reveal,
     pub serve: Serve,
     pub services: Services,
     pub trails: BTreeMap<String, Trail>,
+}
+
+#[derive(Deserialize, Default, Clone)]
+#[serde(default, deny_unknown_fields)]
+pub struct Reveal {
+    pub require_reason: bool,
 }
 
 #[derive(Deserialize, Default, Clone)]

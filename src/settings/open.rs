@@ -370,6 +370,7 @@ impl Settings {
             erasable: erasable.map(|trail| trail.name.clone()).collect(),
             profiles: profiles.collect(),
             access_trail: self.access_trail(),
+            needs_reason: self.file.reveal.require_reason,
         })
     }
 
