@@ -32,6 +32,7 @@ mod packages;
 mod people;
 mod pipeline;
 mod producer;
+mod questions;
 mod reading;
 mod reimport;
 mod revoking;

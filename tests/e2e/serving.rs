@@ -60,8 +60,9 @@ fn every_route_refuses_no_token_an_expired_one_and_the_wrong_rights() {
             .replace("{id}", ENTRY)
             .replace("{object}", object)
             .replace("{entry}", &entry);
-        let call =
-            |token: &str| server.call(&method.to_uppercase(), &format!("{route}?trail=zgw"), token);
+        let subject = if path == "/v1/access-request" { CASE } else { "" };
+        let route = format!("{route}?trail=zgw&subject={subject}");
+        let call = |token: &str| server.call(&method.to_uppercase(), &route, token);
         let unknown = if path.starts_with("/api/") { 403 } else { 401 };
         let needs_reveal =
             operation["summary"].as_str().unwrap().contains("Needs the reveal right");
