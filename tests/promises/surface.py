@@ -18,8 +18,13 @@ HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 SECTIONS = [
     "[alarms]",
+    "[anchor]",
     "[archive]",
+    "[index]",
+    "[ingest]",
+    "[[ingest.tokens]]",
     "[keys]",
+    "[reveal]",
     "[serve]",
     "[[serve.tokens]]",
     "[[serve.clients]]",

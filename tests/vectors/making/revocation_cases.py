@@ -106,12 +106,13 @@ def archives(story: Story, revoked: Site) -> None:
     headless = Bad(beyond.rule, "it was its chain's head when the key was revoked")
     case("revoked-key-rewrites-before-head", rewritten, headless, key=FOLDER)
 
-    absent = Bad("revocations: each chain of its heads exists", "the whole chain is missing")
+    exists = "revocations: each chain of its heads exists"
     own_chain = [name for name in revoked.files() if "import" in name]
-    for name, paths in (
-        ("chain", own_chain),
-        ("trail", ["visits", "_trails/visits", "_heads/visits"]),
+    for name, paths, words in (
+        ("chain", own_chain, "the whole chain is missing"),
+        ("trail", ["visits", "_trails/visits", "_heads/visits"], "has no segments of this trail"),
     ):
+        absent = Bad(exists, words)
         case(
             f"revoked-{name}-removed", good | {"without": [*paths, "_anchors"]}, absent, key=FOLDER
         )
