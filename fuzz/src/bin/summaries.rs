@@ -13,6 +13,7 @@ static FILE: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let (key, mut tree) = (SegmentKey::first(Chain::Import), Frontier::default());
     (0..3).for_each(|leaf| tree.push(Hash([leaf; 32])));
     file(&Summary {
+        dated_ahead: Default::default(),
         trail: "t".into(),
         key,
         previous: Some(Link { key, hash: Hash([1; 32]) }),
