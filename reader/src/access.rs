@@ -163,7 +163,7 @@ impl Reveal<'_> {
         rows.iter().map(lid).collect()
     }
 
-    fn put_on_record(&mut self, rows: &[Row]) -> Result<(), ArchiveError> {
+    pub(crate) fn put_on_record(&mut self, rows: &[Row]) -> Result<(), ArchiveError> {
         let (mut new, mut seen) = (Vec::new(), HashSet::new());
         for row in rows.iter().filter(|row| *row.place.trail != self.keys.access_trail) {
             let subjects = self.subjects_of(&row.place.trail, &View::sealed(row)?.record)?;

@@ -1,12 +1,14 @@
 //! How many rows there are with each value of some columns or fields.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::str::FromStr;
 
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
+use sealtrail_keys::{KeyKind, is_pseudonym};
 use sealtrail_profile::{Seen, Term};
+use sealtrail_schemas::record::WHOLE;
 use sealtrail_storage::ArchiveError;
 
 use crate::View;
@@ -75,12 +77,14 @@ pub struct Counts {
     zone: TimeZone,
     groups: BTreeMap<Vec<Option<String>>, u64>,
     bytes: usize,
+    /// What may make its figures mislead.
+    cautions: BTreeSet<String>,
 }
 
 impl Counts {
     /// Days and hours are those of `zone`.
     pub fn new(by: Grouping, zone: TimeZone) -> Self {
-        Self { by, zone, groups: BTreeMap::new(), bytes: 0 }
+        Self { by, zone, groups: BTreeMap::new(), bytes: 0, cautions: BTreeSet::new() }
     }
 
     fn value(&self, key: &Key, trail: &str, row: &Seen<'_>) -> Option<String> {
@@ -104,6 +108,7 @@ impl Counts {
         let values: Vec<_> = teller.see(view, has_fields, |row, _| {
             self.by.keys.iter().map(|key| self.value(key, view.trail, row)).collect()
         })?;
+        self.caution(view, &values, teller.keys.keyring.newest_number(KeyKind::Pseudonym) > 1);
         let size = values.iter().map(|it| GROUP_BYTES + it.as_ref().map_or(0, String::len)).sum();
         *self.groups.entry(values).or_insert_with(|| {
             self.bytes = self.bytes.saturating_add(size);
@@ -117,14 +122,29 @@ impl Counts {
         }
     }
 
-    /// Why some keys have no value in any row.
+    fn caution(&mut self, view: &View<'_>, values: &[Option<String>], has_rotated: bool) {
+        for ((key, name), value) in self.by.keys.iter().zip(&self.by.names).zip(values) {
+            let is_sealed = matches!(key, Key::Term(Term::Field(field)) if view.opened.is_none()
+                && view.record.secure.iter().any(|(path, _)| *path == WHOLE || field.lies_within(path)));
+            let caution = match value {
+                None if is_sealed => "is sealed in some rows, which count as having no value",
+                Some(value) if has_rotated && is_pseudonym(value) => {
+                    "has a pseudonym for each key, so one value may count under several"
+                }
+                _ => continue,
+            };
+            self.cautions.insert(format!("`{name}` {caution}; reveal to count by its values."));
+        }
+    }
+
+    /// Why some keys have no value in any row, or why the figures may mislead.
     pub fn notes(&self) -> Vec<String> {
         let is_blank = |place: &usize| self.groups.keys().all(|values| values[*place].is_none());
         let blank = (0..self.by.names.len()).filter(|_| !self.groups.is_empty()).filter(is_blank);
         let note = |place: usize| {
             format!("No row shows `{}`: it is sealed, or the events lack it.", self.by.names[place])
         };
-        blank.map(note).collect()
+        blank.map(note).chain(self.cautions.iter().cloned()).collect()
     }
 
     /// The groups, in the order of their times, and within that the largest first.

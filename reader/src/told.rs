@@ -27,7 +27,7 @@ impl Told {
 
 /// Reads rows by their trails' profiles.
 pub struct Teller<'a> {
-    keys: &'a ReadingKeys,
+    pub(crate) keys: &'a ReadingKeys,
     profiles: HashMap<String, Option<Arc<Profile>>>,
     parser: Parser,
 }

@@ -233,7 +233,8 @@ impl App {
         self.read(move |app| {
             let (reason, filter) = (params.reason.as_deref(), &params.filter);
             let action = reason.map_or(Action::Search, |_| Action::Reveal);
-            let trails = &app.trails_named(&params.trails, &caller, action)?;
+            // A reveal must not quietly answer for fewer trails than its search did.
+            let trails = &app.trails_named(&params.trails, &caller, Action::Search)?;
             answer(app.look(&caller, Wish { route, action, trails, filter, reason })?, &params)
         })
         .await

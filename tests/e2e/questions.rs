@@ -75,6 +75,7 @@ fn a_condition_finds_clear_pseudonymised_and_hashed_fields_with_and_without_the_
         }
         site.run("index").ok();
     }
+    site.run("query --count-by actor").ok().says("one value may count under several");
     site.run("evidence --where room.name=room-3 --related --out out.zip").ok().says("2 records");
     site.run("verify --evidence out.zip").ok();
     site.run("query --id e0 --format text --reveal")
@@ -268,4 +269,35 @@ fn a_page_is_revealed_with_one_reason_and_a_hidden_value_finds_what_it_stands_fo
     let file = post(&server, "/v1/export", FULL, asked).body;
     assert!(file.lines().count() == 1 && file.contains("note 0"));
     assert_eq!(server.call("GET", "/v1/events?trail=*&reason=none", FULL).status, 400);
+}
+
+#[test]
+fn an_access_request_sees_the_people_that_an_earlier_profile_did_not_name() {
+    let site = Site::local("visits.toml");
+    site.write("visits.toml", VISITS.replace(", actor = 'doctor', subjects = 'patients'", ""));
+    site.import(lines([visit(1, "berg", &["bo"]), visit(3, "berg", &[])])).ok();
+    site.write("visits.toml", VISITS);
+    site.import(lines([0, 2].map(|number| visit(number, "ada", &["ada"])))).ok();
+    site.run("access-request --subject ada --reason request --out ada.zip")
+        .ok()
+        .says("3 events")
+        .says("1 of them");
+    let (_, page) = report(&std::fs::read(site.path("ada.zip")).unwrap());
+    assert!(!page.contains("note 1") && page.contains("has had several profiles"));
+}
+
+#[test]
+fn neither_a_histogram_nor_the_access_trail_gives_a_value_away_unseen() {
+    let server = Server::start(clinic(""));
+    let guess = json!({"trail": "*", "where": "note=*note 5", "reason": "guess"});
+    assert_eq!(post(&server, "/v1/histogram", FULL, guess).json()["counts"], json!([1]));
+    let hidden = post(&server, "/v1/hide", FULL, json!({"trail": "*", "value": "carol"})).json();
+    post(&server, "/v1/events", READ_ONLY, json!({"trail": "*", "type": hidden["hidden"]}));
+    let Server { site, running, .. } = server;
+    running.stop();
+    site.run("query --trail sealtrail-access --subject bo --type reveal --format text")
+        .ok()
+        .says("auditor opened");
+    let looks = site.run("query --trail sealtrail-access --format source").ok().says("(withheld)");
+    assert!(!looks.out.contains("carol"));
 }

@@ -16,7 +16,7 @@ use serde_json::value::RawValue;
 use crate::access::{Reveal, show};
 use crate::query::{Damage, Filter, Order, Place, Row, Search, Unarchived};
 use crate::told::Teller;
-use crate::{ReadingKeys, View};
+use crate::{ReadingKeys, View, may_hide_subjects};
 
 /// What the rows of one report may take.
 const MOST_BYTES: usize = 48 << 20;
@@ -34,8 +34,8 @@ enum Role {
     Related,
 }
 
-/// What is done about the other people in a row.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+/// What is done about the other people in a row, the mildest first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 enum Others {
     /// Its columns name nobody else.
@@ -145,6 +145,11 @@ impl Request<'_> {
         {
             caveats.push("There are other trails, which were not searched.".into());
         }
+        for trail in &trails {
+            if self.keys.every_profile(trail)?.len() > 1 {
+                caveats.push(format!("{trail} has had several profiles, and each event is found only by the people that its own one named."));
+            }
+        }
         request.gather(&trails, reveal, &mut gathered)?;
         let events = request.entries(&gathered, reveal)?;
         let damage = gathered.damage;
@@ -246,7 +251,23 @@ impl Request<'_> {
         let (mut teller, mut entries) = (Teller::new(self.keys), BTreeMap::new());
         let (mut open, mut closed, mut marks) = (Vec::new(), Vec::new(), BTreeMap::new());
         for (place, (row, role)) in &gathered.rows {
-            let others = others(&View::sealed(row)?.record, *role, &forms[&*place.trail]);
+            let (record, profiles) =
+                (View::sealed(row)?.record, self.keys.every_profile(&place.trail)?);
+            // An earlier profile may not have named everyone in it.
+            let present = profiles
+                .first()
+                .filter(|it| record.kind == Kind::Event && may_hide_subjects(&record, it));
+            let mut others = others(&record, *role, &forms[&*place.trail]);
+            if let Some(profile) = present {
+                let inside = reveal.peek_at_subjects(row, profile)?;
+                let hides_another = inside.chunks(1).any(|one| !self.is_among(profile, one));
+                others = others.max(match role {
+                    Role::Related if hides_another => continue,
+                    Role::Actor if hides_another => Others::Withheld,
+                    _ if hides_another || record.actor.is_none() => Others::Flagged,
+                    _ => Others::None,
+                });
+            }
             marks.insert(place, (*role, others));
             if others == Others::Withheld { &mut closed } else { &mut open }.push(row.clone());
         }

@@ -171,7 +171,22 @@ impl Filter {
         let searches = trails.iter().map(|trail| filter.search(trail, keys, &mut tokens));
         let searches = searches.collect::<Result<Vec<_>, _>>()?;
         let notes = Notes::new(&filter, &searches, &filter.unfilled(&trails, keys));
-        Ok(Resolved { recordable: filter.recordable(&trails, keys, tokens)?, searches, notes })
+        let mut recordable = filter.recordable(&trails, keys, tokens)?;
+        // The access trail shows these two in clear, which would undo the hiding.
+        let hidden: Vec<_> = self
+            .values
+            .iter()
+            .map(|it| &it.1)
+            .chain(self.conditions.iter().map(|it| &it.pattern))
+            .collect();
+        for (column, value) in &mut recordable.values {
+            if matches!(column, Column::Type | Column::Outcome)
+                && hidden.iter().any(|it| keys.keyring.unhide(it).as_ref() == Some(value))
+            {
+                *value = WITHHELD.into();
+            }
+        }
+        Ok(Resolved { recordable, searches, notes })
     }
 
     fn on<'a>(&'a self, term: &'a Term) -> impl Iterator<Item = &'a Condition> {

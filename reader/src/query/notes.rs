@@ -28,6 +28,17 @@ impl Notes {
                 "The filter `{name}` is exact, so its `*` is no wildcard; use `where` with {name}=PATTERN."
             ));
         }
+        let texts = filter
+            .values
+            .iter()
+            .map(|it| &it.1)
+            .chain(filter.conditions.iter().map(|it| &it.pattern));
+        if texts.into_iter().any(|text| text.starts_with("h_") && text.len() > 40) {
+            if_empty.insert(
+                "A hidden value does not open: its link is cut off, or is another archive's."
+                    .into(),
+            );
+        }
         for condition in &filter.conditions {
             if let Term::Column(column) = condition.term
                 && column.is_person()

@@ -15,6 +15,7 @@ use crate::{Archive, View};
 
 /// The most rows that one search opens, in one trail, to see whether they match.
 const MOST_OPENED: usize = 100_000;
+const BATCH_BYTES: usize = 8 << 20;
 const MOST_RELATED: usize = 10_000;
 
 /// Gives the matches that are not archived yet. Ask it before the archive.
@@ -65,7 +66,8 @@ impl Resolved {
     }
 }
 
-/// Opens the rows whose clear parts cannot tell, and keeps those that match. No value is shown.
+/// Opens the rows whose clear parts cannot tell, and keeps those that match. Even a count of those tells
+/// something of their values, so their subjects go on record as opened.
 fn sift(
     search: &Search,
     mut rows: Rows,
@@ -73,6 +75,7 @@ fn sift(
     damage: &mut Vec<Damage>,
 ) -> Result<Sealed, ArchiveError> {
     let (mut matches, mut opened, mut parser) = (HashSet::new(), 0, Parser::default());
+    let (mut unrecorded, mut bytes) = (Vec::new(), 0);
     while let Some(row) = rows.next_noting(damage)? {
         if fields::judge(&search.fields, &View::sealed(&row)?.record, false) != Verdict::Sealed {
             continue;
@@ -92,8 +95,15 @@ fn sift(
         };
         if search.fields.iter().all(&mut passes) {
             matches.insert((row.place.origin.to_string(), row.place.position));
+            bytes += row.body.len();
+            unrecorded.push(row);
+        }
+        if bytes > BATCH_BYTES {
+            reveal.put_on_record(&std::mem::take(&mut unrecorded))?;
+            bytes = 0;
         }
     }
+    reveal.put_on_record(&unrecorded)?;
     Ok(Sealed::These(Arc::new(matches)))
 }
 
