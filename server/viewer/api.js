@@ -1,14 +1,22 @@
 // Calls to the server. The token stays in this tab's session storage.
 
 /**
- * @typedef {{name: string, trails: {name: string, reveal: boolean}[]}} Me
+ * @typedef {{name: string, accessTrail: string, trails: {name: string, reveal: boolean}[]}} Me
  * @typedef {{
  *   trail: string, id: string, kind: string, timeStamp: string, recordedAt: string,
  *   correlationID: string, type: string?, action: string?, outcome: string?, source: string?,
  *   resource: string?, actor: string?, subject: string?, profile: string, replayOf: string?,
  *   secure: Record<string, unknown>?, archived: boolean, event: unknown,
+ *   origin: string, position: number, erased: boolean?, ending: string?,
+ *   sentence: {text: string, term: string?}[],
  * }} Entry
- * @typedef {{damaged: number, damage: {place: string, text: string}[], behind: boolean}} Unseen
+ * @typedef {{
+ *   damaged: number, damage: {place: string, text: string}[], behind: boolean, notes: string[],
+ * }} Unseen
+ * @typedef {Unseen & {events: Entry[], next: string?}} Page
+ * @typedef {{by: string[], groups: number, rows: Group[], notes: string[]}} Table
+ * @typedef {Record<string, string?> & {count: number}} Group
+ * @typedef {Unseen & {total: number, more: boolean, tables: Table[]}} Counts
  */
 
 const TOKEN = "sealtrail.token";
@@ -31,11 +39,14 @@ async function send(route, body) {
   // Without one, a proxy that signs people in can add its own.
   if (token) headers.set("authorization", `Bearer ${token}`);
   const method = body ? "POST" : "GET";
-  const response = await fetch(route, { method, headers, body: JSON.stringify(body) });
+  const response = await fetch(route, { method, headers, body: JSON.stringify(body) }).catch(() => {
+    throw new Error("The server cannot be reached. Check your connection, and try again.");
+  });
   if (response.ok) return response;
   if (response.status === 401) window.dispatchEvent(new Event(SIGNED_OUT));
-  const problem = await response.json().catch(() => ({ detail: response.statusText }));
-  throw new Error(problem.detail);
+  const { detail } = await response.json().catch(() => ({}));
+  const text = detail ?? `the server answered with error ${response.status}; try again later`;
+  throw new Error(`${text.charAt(0).toUpperCase()}${text.slice(1)}.`);
 }
 
 /** A number that JavaScript would round or respell. */
@@ -73,8 +84,11 @@ export async function ask(route, body) {
  */
 export async function download(route, name, body) {
   const anchor = document.createElement("a");
-  anchor.href = URL.createObjectURL(await (await send(route, body)).blob());
+  const response = await send(route, body);
+  anchor.href = URL.createObjectURL(await response.blob());
   anchor.download = name;
   anchor.click();
   URL.revokeObjectURL(anchor.href);
+  if (response.headers.get("sealtrail-incomplete")?.includes("damaged"))
+    throw new Error("The file is saved, but it may lack rows: the archive is damaged.");
 }

@@ -27,7 +27,7 @@ export function fill(element, ...children) {
 }
 
 /**
- * @param {string} label
+ * @param {Child} label
  * @param {() => unknown} act
  * @param {string} style
  */
@@ -43,7 +43,8 @@ export function button(label, act, style = "") {
  */
 export function table(header, body) {
   const cells = header.map((name) => h("th", { scope: "col" }, name));
-  return h("div", { class: "scroll" }, h("table", {}, h("thead", {}, h("tr", {}, ...cells)), body));
+  const head = h("thead", {}, h("tr", {}, ...cells));
+  return h("div", { class: "scroll", tabindex: "0" }, h("table", {}, head, body));
 }
 
 /** @param {Child[]} cells */
@@ -78,11 +79,6 @@ export async function attempt(place, work) {
   }
 }
 
-/** @param {string} time RFC 3339 in UTC */
-export function clock(time) {
-  return time.replace("T", " ").replace(/(\.\d+)?Z$/, "");
-}
-
 /** @param {number} number */
 export function count(number) {
   return number.toLocaleString("en");
@@ -95,4 +91,64 @@ export function count(number) {
  */
 export function link(page, parameters = {}) {
   return `#${page}?${new URLSearchParams(parameters)}`;
+}
+
+/** @param {Child[]} children */
+export function quiet(...children) {
+  return h("p", { class: "quiet" }, ...children);
+}
+
+/** @param {Child[]} children */
+export function card(...children) {
+  return h("section", { class: "card" }, ...children);
+}
+
+/**
+ * @param {string} name
+ * @param {string} label
+ * @param {string[][]} options each one's value and text
+ * @param {string?} chosen
+ */
+export function choice(name, label, options, chosen) {
+  const all = chosen && !options.some(([it]) => it === chosen) ? [...options, [chosen]] : options;
+  const items = all.map(([value = "", text]) => h("option", { value }, text ?? value));
+  const select = h("select", { name, id: name }, ...items);
+  if (chosen) select.value = chosen;
+  return h("div", { class: "field" }, h("label", { for: name }, label), select);
+}
+
+/**
+ * @param {string} name
+ * @param {string} label
+ * @param {Record<string, string>} attributes
+ * @param {string[]} hints
+ */
+export function field(name, label, attributes = {}, hints = []) {
+  const list = `${name}-hints`;
+  const own = { name, id: name, autocomplete: "off", ...(hints.length > 0 && { list }) };
+  return h(
+    "div",
+    { class: "field" },
+    h("label", { for: name }, label),
+    h("input", { ...own, ...attributes }),
+    h("datalist", { id: list }, ...hints.map((value) => h("option", { value }))),
+  );
+}
+
+/**
+ * A form that shows its own failures.
+ * @param {Record<string, string>} attributes
+ * @param {(text: (name: string) => string) => Promise<unknown>} submit
+ * @param {Child[]} children
+ */
+export function form(attributes, submit, ...children) {
+  const problem = h("div", { class: "problem" });
+  const element = h("form", attributes, ...children, problem);
+  element.addEventListener("submit", (event) => {
+    event.preventDefault();
+    const data = new FormData(element, event.submitter);
+    fill(problem);
+    attempt(problem, () => submit((name) => `${data.get(name) ?? ""}`.trim()));
+  });
+  return element;
 }

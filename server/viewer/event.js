@@ -1,9 +1,11 @@
 // One event: its columns, its fields, what it changed, and the reveal.
 
+import { changed, go } from "./address.js";
 import { ask, Digits, download } from "./api.js";
 import { alarm, attempt, badge, button, fill, h, link, row, table } from "./dom.js";
 import { askReason } from "./reason.js";
-import { state, subjectLink, warnings } from "./search.js";
+import { marks, outcome, sentence, shown, warnings } from "./rows.js";
+import { clock, zoneName } from "./time.js";
 
 /** @import { Entry, Me, Unseen } from "./api.js" */
 
@@ -53,8 +55,8 @@ function changes(event) {
     findChange(event)?.map((body) => new Map(body === null ? [] : leaves(body))) ?? [];
   if (!before || !after) return null;
   const paths = [...new Set([...before.keys(), ...after.keys()])];
-  const changed = paths.filter((path) => before.get(path) !== after.get(path));
-  const rows = changed.map((path) =>
+  const differing = paths.filter((path) => before.get(path) !== after.get(path));
+  const rows = differing.map((path) =>
     row(
       path,
       before.has(path) && h("del", {}, before.get(path)),
@@ -66,7 +68,7 @@ function changes(event) {
     { class: "card" },
     h("h2", {}, "What changed"),
     table(["Field", "Old", "New"], h("tbody", { class: "fields" }, ...rows)),
-    h("p", { class: "quiet" }, `Fields that stayed the same: ${paths.length - changed.length}`),
+    h("p", { class: "quiet" }, `Fields that stayed the same: ${paths.length - differing.length}`),
   );
 }
 
@@ -74,7 +76,7 @@ function changes(event) {
  * @param {Entry} entry
  * @param {boolean} revealed
  */
-function fields({ event, secure }, revealed) {
+function fields({ event, secure, erased }, revealed) {
   if (event === null)
     return h("p", {}, "This subject has been erased. Nothing here can be read again.");
   const clear = leaves(event).filter(([path]) => path);
@@ -85,7 +87,7 @@ function fields({ event, secure }, revealed) {
     ["*", "(fields that the profile does not name)"],
   ]);
   for (const path of revealed ? [] : Object.keys(secure ?? {})) {
-    rows.push(row(names.get(path) ?? path, badge("sealed", "plain")));
+    rows.push(row(names.get(path) ?? path, badge(erased ? "erased" : "sealed", "plain")));
   }
   if (revealed && !isTree(event)) rows.push(row("(the whole message)", `${event}`));
   return table(["Field", "Value"], h("tbody", { class: "fields" }, ...rows));
@@ -93,20 +95,22 @@ function fields({ event, secure }, revealed) {
 
 /** @param {Entry} entry */
 function facts(entry) {
-  const { trail, correlationID } = entry;
-  const related = h("a", { href: link("search", { trail, correlationID }) }, correlationID);
+  const { trail, correlationID, subject } = entry;
+  const related = h("a", { href: link("timeline", { correlationID }) }, correlationID);
+  const follow = () => go("timeline", changed(new URLSearchParams({ trail }), { subject }));
   const pairs = Object.entries({
-    Time: entry.timeStamp,
-    Recorded: entry.recordedAt,
+    [`Time (${zoneName()})`]: clock(entry.timeStamp),
+    [`Recorded (${zoneName()})`]: clock(entry.recordedAt),
     Trail: trail,
     Id: entry.id,
-    "Correlation id": related,
+    "Correlation id": correlationID && related,
+    Type: entry.type,
     Action: entry.action,
     Outcome: entry.outcome,
     Source: entry.source,
     Resource: entry.resource,
     Actor: entry.actor,
-    Subject: subjectLink(entry),
+    Subject: subject && button(shown(subject), follow, "term"),
     Profile: entry.profile,
     "Replay of": entry.replayOf,
   });
@@ -147,16 +151,19 @@ export async function eventPage(place, me, parameters) {
     const problem = h("div");
     const proof = () =>
       attempt(problem, () => download(`${route}/proof?nth=${nth}`, "event.tlog-proof"));
-    const sealed = !revealed && Object.keys(entry.secure ?? {}).length > 0;
+    const sealed = !revealed && !entry.erased && Object.keys(entry.secure ?? {}).length > 0;
     const heading = h(
       "div",
       { class: "heading" },
-      h("h1", {}, entry.type ?? "Event"),
-      entry.kind !== "event" && badge(entry.kind, "bad"),
+      h("h1", {}, sentence(entry, new URLSearchParams(), revealed)),
+      outcome(entry),
+      ...marks(entry),
       revealed && badge("revealed", "wait"),
-      state(entry),
+      entry.archived && !entry.erased && entry.kind !== "rejected" && badge("archived", "good"),
       entry.archived && button("Download proof", proof),
-      sealed && mayReveal && button("Reveal…", () => askReason(load), "primary"),
+      sealed &&
+        mayReveal &&
+        button("Reveal…", () => askReason("Reveal sealed fields", "Reveal", load), "primary"),
     );
     return [
       h("section", { class: "card" }, heading, problem, facts(entry)),

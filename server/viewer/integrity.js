@@ -1,7 +1,8 @@
-// Each chain's state and account.
+// The state of the anchors and the index, and each chain's state and account.
 
 import { ask } from "./api.js";
-import { alarm, attempt, badge, button, clock, count, fill, h, row, table } from "./dom.js";
+import { alarm, attempt, badge, button, count, fill, h, quiet, row, table } from "./dom.js";
+import { clock, zoneName } from "./time.js";
 
 /**
  * @import { Me } from "./api.js"
@@ -46,7 +47,7 @@ function details(report) {
     ...report.acknowledged.map(({ place, text }) =>
       h("p", {}, badge("known", "wait"), ` ${place}: ${text}`),
     ),
-    table(["Chain", "State", ...FATES, "Last sealed (UTC)"], h("tbody", {}, ...rows)),
+    table(["Chain", "State", ...FATES, `Last sealed (${zoneName()})`], h("tbody", {}, ...rows)),
     ...report.notes.map(({ place, text }) => h("p", { class: "quiet" }, `${place}: ${text}`)),
   ];
 }
@@ -75,9 +76,36 @@ async function check(card, trail, full) {
   );
   const when =
     fullyCheckedAt &&
-    h("p", { class: "quiet" }, `Every byte was last read at ${clock(fullyCheckedAt)} UTC.`);
+    h(
+      "p",
+      { class: "quiet" },
+      `Every byte was last read at ${clock(fullyCheckedAt)} ${zoneName()}.`,
+    );
   fill(card, heading, ...(report && !empty ? [...details(report), when] : []));
   if (checking) setTimeout(() => again(false), 2000);
+}
+
+/** @param {HTMLElement} card */
+async function upkeep(card) {
+  /** @type {Record<"anchors" | "index", {fine: boolean, text: string}[]>} */
+  const { anchors, index } = await ask("v1/upkeep?trail=*");
+  /** @type {(title: string, about: string, findings: typeof index) => HTMLElement} */
+  const part = (title, about, findings) =>
+    h(
+      "div",
+      {},
+      h("h2", {}, title),
+      quiet(about),
+      ...findings.map(({ fine, text }) =>
+        h("p", {}, fine ? badge("fine", "good") : badge("needs attention", "wait"), ` ${text}`),
+      ),
+      findings.length === 0 && h("p", {}, "There is nothing to report."),
+    );
+  fill(
+    card,
+    part("Anchors", "They fix the end of each chain, so that a cut would show.", anchors),
+    part("Index", "It makes searches fast.", index),
+  );
 }
 
 /**
@@ -85,7 +113,9 @@ async function check(card, trail, full) {
  * @param {Me} me
  */
 export async function integrityPage(place, me) {
-  fill(place, h("h1", { class: "unseen" }, "Integrity"));
+  const state = h("section", { class: "card halves" }, quiet("Checking…"));
+  fill(place, h("h1", { class: "unseen" }, "Integrity"), state);
+  attempt(state, () => upkeep(state));
   for (const { name } of me.trails) {
     const card = h("section", { class: "card", "aria-label": name }, h("h2", {}, name));
     place.append(card);

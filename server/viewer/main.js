@@ -1,11 +1,16 @@
 // Signing in, and which page an address shows.
 
 import { ask, SIGNED_OUT, useToken } from "./api.js";
-import { attempt, button, fill, h, link } from "./dom.js";
+import { attempt, button, choice, fill, h, link } from "./dom.js";
 import { eventPage } from "./event.js";
+import { holdsPage } from "./holds.js";
 import { integrityPage } from "./integrity.js";
-import { searchPage, timelinePage } from "./search.js";
+import { personPage } from "./person.js";
+import { rejectionsPage } from "./rejections.js";
+import { searchPage } from "./search.js";
 import { arrive, findPortal, leave } from "./signin.js";
+import { isLocal, useLocal } from "./time.js";
+import { timelinePage } from "./timeline.js";
 
 /** @import { Me } from "./api.js" */
 
@@ -17,7 +22,18 @@ const PAGES = {
   search: searchPage,
   event: eventPage,
   timeline: timelinePage,
+  person: personPage,
+  rejections: rejectionsPage,
+  holds: holdsPage,
   integrity: integrityPage,
+};
+
+const TABS = {
+  search: "Events",
+  person: "A person's data",
+  rejections: "Rejections",
+  holds: "Holds and erasures",
+  integrity: "Integrity",
 };
 
 /** @type {Me?} */
@@ -69,14 +85,25 @@ async function show() {
   if (!me) return;
   const [wanted = "", query] = location.hash.slice(1).split("?");
   const name = Object.hasOwn(PAGES, wanted) ? wanted : "search";
-  const tabs = Object.entries({ search: "Events", integrity: "Integrity" }).map(([target, label]) =>
+  const tabs = Object.entries(TABS).map(([target, label]) =>
     h("a", { href: link(target), "aria-current": `${target === name && "page"}` }, label),
   );
+  const focused = document.activeElement?.id ?? "";
+  const clocks = [
+    ["utc", "UTC"],
+    ["local", "Local"],
+  ];
+  const clock = choice("clock", "Clock", clocks, isLocal() ? "local" : "utc");
+  clock.addEventListener("change", () => {
+    useLocal(!isLocal());
+    show();
+  });
   const who = h("span", { class: "who" }, me.name);
   fill(
     top,
     brand(),
     h("nav", { "aria-label": "Pages" }, ...tabs),
+    clock,
     who,
     button("Sign out", () => signOut()),
   );
@@ -84,8 +111,13 @@ async function show() {
   // A page that is still loading goes on in an element that is no longer shown.
   const [place, user] = [h("div"), me];
   fill(page, place);
-  page.focus();
-  await attempt(place, async () => PAGES[name]?.(place, user, new URLSearchParams(query)));
+  const loading = attempt(place, async () => {
+    if (user.trails.length === 0) throw new Error("You may not read any trail.");
+    await PAGES[name]?.(place, user, new URLSearchParams(query));
+  });
+  (document.getElementById(focused) ?? page).focus({ preventScroll: true });
+  window.scrollTo(0, 0);
+  await loading;
 }
 
 async function start() {

@@ -1,31 +1,37 @@
 // The dialog that every reveal goes through.
 
-import { attempt, button, fill, h } from "./dom.js";
+import { button, field, form, h, quiet } from "./dom.js";
 
-/** @param {(reason: string) => Promise<void>} reveal */
-export function askReason(reveal) {
-  const [reason, problem] = [h("input", { required: "", maxlength: "1000" }), h("div")];
-  const dialog = h("dialog", { "aria-label": "Reveal sealed fields" });
-  const form = h(
-    "form",
+/**
+ * @param {string} title
+ * @param {string} verb
+ * @param {(reason: string) => Promise<void>} reveal
+ * @param {string} [value] a reason to start from
+ */
+export function askReason(title, verb, reveal, value = "") {
+  const confirm = h("button", { class: "primary" }, verb);
+  /** @param {(name: string) => string} text */
+  async function submit(text) {
+    if (!text("reason")) throw new Error("Give a reason.");
+    confirm.disabled = true;
+    await reveal(text("reason")).finally(() => confirm.removeAttribute("disabled"));
+    dialog.close();
+  }
+  const content = form(
     {},
-    h("h2", {}, "Reveal sealed fields"),
-    h("p", { class: "quiet" }, "Your name and your reason go into the access trail first."),
-    h("label", {}, "Reason", reason),
-    problem,
+    submit,
+    h("h2", {}, title),
+    quiet("Your name and your reason go into the access trail first."),
+    field("reason", "Reason", { required: "", maxlength: "1000", value }),
     h(
       "div",
       { class: "heading" },
-      h("button", { class: "primary" }, "Reveal"),
+      confirm,
       button("Cancel", () => dialog.close()),
     ),
   );
-  form.addEventListener("submit", (event) => {
-    event.preventDefault();
-    attempt(problem, () => reveal(reason.value).then(() => dialog.close()));
-  });
+  const dialog = h("dialog", { "aria-label": title }, content);
   dialog.addEventListener("close", () => dialog.remove());
-  fill(dialog, form);
-  document.body.append(dialog);
+  document.getElementById("page")?.append(dialog);
   dialog.showModal();
 }

@@ -18,13 +18,20 @@ def require(holds: bool, what: str) -> None:
         sys.exit(f"does not hold: {what}")
 
 
-def search(page: Page, **values: str) -> None:
-    page.get_by_role("link", name="Events").press("Enter")
-    page.get_by_role("button", name="Clear").press("Enter")
-    page.get_by_label("Trail").select_option(values.pop("Trail"))
+def search(page: Page, values: dict[str, str]) -> None:
+    """Starts a search afresh, with these values under these labels."""
+    shown = page.get_by_role("navigation").element_handle()
+    if not page.url.endswith(("/", "#search?")):
+        page.get_by_role("link", name="Events").press("Enter")
+        shown.wait_for_element_state("hidden")
     for label, value in values.items():
-        page.get_by_label(label, exact=True).fill(value)
-    page.get_by_label("Type", exact=True).press("Enter")
+        field = page.get_by_label(label, exact=True)
+        if label in ("Trail", "Outcome"):
+            field.select_option(value)
+        else:
+            field.fill(value)
+    page.get_by_label("Where").press("Enter")
+    expect(page.get_by_role("button", name="Clear")).to_be_visible()
 
 
 def tour(page: Page, token: str, markup: str, shots: Path) -> None:
@@ -35,27 +42,49 @@ def tour(page: Page, token: str, markup: str, shots: Path) -> None:
     page.get_by_label("Access token").fill(token)
     page.keyboard.press("Enter")
 
-    search(page, Trail="bankid")
+    rows = page.get_by_role("list", name="Rows").get_by_role("listitem")
+    search(page, {"Trail": "bankid"})
     expect(page.get_by_role("heading", name="5,000 found")).to_be_visible()
-    expect(page.locator("tbody tr")).to_have_count(50)
+    expect(rows).to_have_count(50)
     page.screenshot(path=shots / "search.png")
     page.get_by_role("button", name="Show more").press("Enter")
-    expect(page.locator("tbody tr")).to_have_count(100)
-    page.locator(".bars button").first.press("ArrowRight")
+    expect(rows).to_have_count(100)
+    time, bars = (
+        page.get_by_label("Time", exact=True),
+        page.get_by_role("toolbar").get_by_role("button"),
+    )
+    bars.first.press("Shift+ArrowRight")
     page.keyboard.press("Enter")
-    expect(page.get_by_label("From", exact=True)).not_to_have_value("")
+    expect(time).not_to_have_value("")
+    page.go_back()
+    expect(time).to_have_value("")
+    bars.first.drag_to(bars.nth(5))
+    expect(time).not_to_have_value("")
+    for words, answer in [
+        ("2024-02-30", "Write a time like"),
+        ("1d to 2d", "ends before it starts"),
+    ]:
+        time.fill(words)
+        time.press("Enter")
+        expect(page.get_by_role("alert")).to_contain_text(answer)
+    for words, found in [("yesterday", "0 found"), ("2024-01-15", "5,000 found")]:
+        time.fill(words)
+        time.press("Enter")
+        expect(page.get_by_role("heading", name=found, exact=True)).to_be_visible()
 
-    search(page, Trail="mule")
-    expect(page.get_by_role("cell", name=markup, exact=True).first).to_be_visible()
+    search(page, {"Trail": "mule"})
+    expect(rows).to_contain_text([markup])
+    expect(page.get_by_role("list", name="type")).to_contain_text(markup)
+    require(page.locator("main img, main script").count() == 0, "markup in a row stays text")
     with page.expect_download() as export:
         page.get_by_role("button", name="Export CSV").press("Enter")
     require(len(Path(export.value.path()).read_text().splitlines()) == 2, "the export has the row")
-    page.locator("tbody a").first.press("Enter")
+    rows.get_by_role("link").first.press("Enter")
     expect(page.get_by_role("heading", name=markup)).to_be_visible()
     expect(page.get_by_role("cell", name="9007199254740993")).to_be_visible()
     require(page.locator("main img, main script").count() == 0, "markup stays text")
 
-    search(page, Trail="zgw", Subject="11111111-1111-4111-8111-111111111111")
+    search(page, {"Trail": "zgw", "Subject": "11111111-1111-4111-8111-111111111111"})
     expect(page.get_by_role("heading", name="4 found")).to_be_visible()
     require("1111" not in page.url, "a plain subject stays out of the address")
     page.get_by_role("button", name="Evidence with values").press("Enter")
@@ -63,10 +92,12 @@ def tour(page: Page, token: str, markup: str, shots: Path) -> None:
         page.keyboard.type("case 41\n")
     page_of_package = zipfile.ZipFile(package.value.path()).read("index.html")
     require(b"dakkapel" in page_of_package, "the package has the values")
-    page.locator("tbody tr").first.get_by_role("link").last.press("Enter")
-    expect(page.get_by_role("listitem")).to_have_count(4)
+    rows.get_by_role("link").first.press("Enter")
+    page.get_by_role("definition").get_by_role("button").press("Enter")
+    expect(page.get_by_role("heading", name="Timeline of a subject")).to_be_visible()
+    expect(rows).to_have_count(4)
     page.screenshot(path=shots / "timeline.png")
-    page.get_by_role("listitem").nth(1).get_by_role("link").press("Enter")
+    rows.nth(1).get_by_role("link").first.press("Enter")
     expect(page.get_by_text("sealed", exact=True)).to_be_visible()
     with page.expect_download() as proof:
         page.get_by_role("button", name="Download proof").press("Enter")

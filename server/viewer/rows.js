@@ -1,0 +1,168 @@
+// Rows as sentences, and lists of them.
+
+import { allow, asking, changed, go, PSEUDONYM } from "./address.js";
+import { ask } from "./api.js";
+import { alarm, attempt, badge, button, fill, h, link, quiet } from "./dom.js";
+import { clock } from "./time.js";
+
+/** @import { Entry, Page, Unseen } from "./api.js" */
+
+const PAGE = 50;
+
+/**
+ * A text with its pseudonyms shortened.
+ * @param {string} text
+ */
+export function shown(text) {
+  const standIn = (/** @type {string} */ name) =>
+    h("span", { class: "stand-in", title: `A pseudonym: ${name}` }, `${name.slice(0, 8)}…`);
+  return h("span", {}, ...text.split(PSEUDONYM).map((it, index) => (index % 2 ? standIn(it) : it)));
+}
+
+/**
+ * A value that narrows a search when it is pressed.
+ * @param {URLSearchParams} query
+ * @param {string} name
+ * @param {string} value
+ * @param {boolean} [revealed]
+ */
+export function term(query, name, value, revealed = false) {
+  const narrow = () => {
+    if (!revealed) allow(name, value);
+    go("search", changed(query, asking(name, value)));
+  };
+  const element = button(shown(value), narrow, "term");
+  element.title = `Only rows with this ${name}`;
+  return element;
+}
+
+/**
+ * @param {Entry} entry
+ * @param {URLSearchParams} query what its parts narrow
+ * @param {boolean} revealed
+ */
+export function sentence({ sentence, kind, trail }, query, revealed) {
+  const wide =
+    query.size > 0 ? query : changed(query, { trail, kind: kind === "event" ? null : kind });
+  const parts = sentence.map((it) =>
+    it.term ? term(wide, it.term, it.text, revealed) : shown(it.text),
+  );
+  return h("span", { class: "sentence" }, ...parts);
+}
+
+/** @param {Entry} entry */
+export function outcome({ ending, outcome }) {
+  const code = outcome && outcome.toLowerCase() !== ending ? ` (${outcome})` : "";
+  if (ending === "failure") return badge(`failed${code}`, "bad");
+  return h("span", { class: "quiet" }, ending ? "succeeded" : outcome);
+}
+
+/**
+ * What sets a row apart from an archived event.
+ * @param {Entry} entry
+ */
+export function marks({ erased, kind, archived }) {
+  return [
+    erased && badge("erased", "plain"),
+    kind !== "event" && badge(kind, kind === "rejected" ? "bad" : "plain"),
+    !archived && badge("not yet archived", "wait"),
+  ];
+}
+
+/**
+ * Why an answer may lack rows.
+ * @param {Unseen} unseen
+ */
+export function warnings({ damaged, damage, behind, notes }) {
+  const texts = damage.map(({ place, text }) => `Rows may be missing. ${place}: ${text}.`);
+  if (damaged > damage.length) texts.push("The integrity page has the rest of the damage.");
+  if (behind) texts.push("The latest events, which are not archived yet, may be missing.");
+  return [...texts.map(alarm), ...notes.map((note) => h("p", { class: "note" }, note))];
+}
+
+/**
+ * @param {Entry} entry
+ * @param {URLSearchParams} query
+ * @param {boolean} revealed
+ */
+function item(entry, query, revealed) {
+  const { trail, id, correlationID } = entry;
+  const together = {
+    href: link("timeline", { correlationID }),
+    title: "All rows with its correlation id",
+  };
+  return h(
+    "li",
+    { class: entry.erased ? "erased" : entry.kind },
+    h("a", { href: link("event", { trail, id }), class: "mono" }, clock(entry.timeStamp)),
+    sentence(entry, query, revealed),
+    h("span", { class: "marks" }, ...marks(entry), outcome(entry)),
+    h("span", { class: "marks quiet" }, trail, correlationID && h("a", together, "timeline")),
+  );
+}
+
+/** The rows of a search, a page at a time. */
+export class Rows {
+  list = h("ol", { class: "rows", "aria-label": "Rows" });
+  notes = h("div");
+  more = h("div", { class: "more" });
+  element = h("div", {}, this.notes, this.list, this.more);
+  /** @type {Set<string>} */
+  places = new Set();
+  /** Why they were revealed, if they were. */
+  reason = "";
+
+  /**
+   * @param {URLSearchParams} query
+   * @param {Record<string, unknown>} body
+   */
+  constructor(query, body) {
+    this.query = query;
+    this.body = body;
+  }
+
+  /**
+   * The items of those that are not shown yet.
+   * @param {Entry[]} entries
+   */
+  fresh(entries) {
+    return entries.flatMap((entry) => {
+      const place = `${entry.trail} ${entry.origin} ${entry.position}`;
+      if (this.places.has(place)) return [];
+      this.places.add(place);
+      return [item(entry, this.query, Boolean(this.reason))];
+    });
+  }
+
+  /**
+   * Without a cursor, it loads anew as many as are shown.
+   * @param {string} [reason]
+   * @param {string} [cursor]
+   */
+  async load(reason, cursor) {
+    const limit = cursor ? PAGE : Math.min(1000, Math.max(PAGE, this.places.size));
+    /** @type {Page} */
+    const { events, next, ...unseen } = await ask("v1/events", {
+      ...this.body,
+      limit,
+      cursor,
+      reason,
+    });
+    this.reason = reason ?? "";
+    if (!cursor) {
+      this.places.clear();
+      fill(this.list);
+      fill(this.notes, reason && quiet(badge("revealed", "wait"), ` On record as: ${reason}`));
+    }
+    const [added, said] = [this.fresh(events), this.notes.textContent ?? ""];
+    this.list.append(...added);
+    this.notes.append(...warnings(unseen).filter((it) => !said.includes(it.textContent ?? "")));
+    if (cursor) added[0]?.querySelector("a")?.focus();
+    const onward = () => attempt(this.more, () => this.load(reason, next ?? ""));
+    fill(
+      this.more,
+      this.places.size === 0 && unseen.damaged === 0 && quiet("Nothing matches."),
+      next && button(reason ? "Reveal more" : "Show more", onward),
+    );
+  }
+}

@@ -1,0 +1,216 @@
+"""Does an analyst's tasks in the viewer, on the demo's archive: viewer_tasks.py URL TOKEN SCREENSHOT_FOLDER
+
+Each page is checked with axe-core, in light and dark, and at a phone's width. It prints nothing, and
+fails on the first wrong answer.
+"""
+
+import os
+import re
+import shutil
+import sys
+import zipfile
+from pathlib import Path
+
+from playwright.sync_api import Browser, Locator, Page, expect, sync_playwright
+from viewer import QUIET, require, search
+
+AXE = Path(os.environ["TEST_TOOLS"]) / "node/node_modules/axe-core/axe.min.js"
+FAULTS = """async (options) => (await axe.run({...options, resultTypes: ["violations"]})).violations
+    .filter((fault) => ["serious", "critical"].includes(fault.impact))
+    .map((fault) => `${fault.id}: ${fault.nodes[0].html} ${fault.nodes[0].failureSummary}`)"""
+CLERK, CITIZEN, MESSAGE = "clerk-13", "194700000000", "m739"
+
+
+class Analyst:
+    def __init__(self, browser: Browser, token: str, shots: Path) -> None:
+        self.browser, self.token, self.shots = browser, token, shots
+        self.addresses: list[str] = []
+        self.errors: list[object] = []
+
+    def open(self, url: str) -> Page:
+        page = self.browser.new_page(
+            viewport={"width": 1360, "height": 900}, timezone_id="Asia/Tokyo"
+        )
+        page.add_init_script(path=AXE)
+        page.on("request", lambda request: self.addresses.append(request.url))
+        page.on("framenavigated", lambda frame: self.addresses.append(frame.url))
+        page.on("pageerror", lambda error: self.errors.append(error))
+        page.goto(url)
+        page.get_by_label("Access token").fill(self.token)
+        return page
+
+    def inspect(self, page: Page, name: str) -> None:
+        expect(page.get_by_text(re.compile("^(Searching|Checking)…"))).to_have_count(0)
+        page.screenshot(path=self.shots / f"{name}.png")
+        faults = page.evaluate(FAULTS, {})
+        page.emulate_media(color_scheme="dark")
+        page.set_viewport_size({"width": 390, "height": 900})
+        faults += page.evaluate(FAULTS, {})
+        require(not faults, f"{name} is accessible: {faults}")
+        require(page.evaluate("document.body.scrollWidth <= 390"), f"{name} fits a phone")
+        page.screenshot(path=self.shots / f"{name}-phone.png")
+        page.emulate_media(color_scheme="light")
+        page.set_viewport_size({"width": 1360, "height": 900})
+
+
+def rows(page: Page) -> Locator:
+    return page.get_by_role("list", name="Rows").get_by_role("listitem")
+
+
+def press(page: Page, name: str) -> None:
+    page.get_by_role("button", name=name, exact=True).press("Enter")
+
+
+def visit(page: Page, name: str) -> None:
+    page.get_by_role("link", name=name, exact=True).press("Enter")
+
+
+def saved(page: Page, button: str, reason: str) -> str:
+    """All the text in the zip that a button gives."""
+    press(page, button)
+    with page.expect_download() as download:
+        page.keyboard.type(f"{reason}\n")
+    files = zipfile.ZipFile(download.value.path())
+    return "".join(files.read(name).decode(errors="replace") for name in files.namelist())
+
+
+def what_a_clerk_did(analyst: Analyst, page: Page) -> None:
+    search(page, {"Actor": CLERK, "Time": "last week"})
+    expect(page.get_by_role("list", name="trail")).to_contain_text("demo-ebox")
+    expect(rows(page).filter(has_text=f"{CLERK} read message m7").first).to_be_visible()
+    analyst.inspect(page, "clerk")
+    page.get_by_role("list", name="trail").get_by_role("button", name="demo-cases").click()
+    expect(rows(page).filter(has_text="failed (403)")).to_have_count(2)
+
+    found = page.get_by_role("heading", name=re.compile(r"\d found")).inner_text()
+    press(page, "Copy link")
+    link = page.get_by_label(re.compile("^Link")).input_value()
+    analyst.addresses.append(link)
+    other = analyst.open(link)
+    other.keyboard.press("Enter")
+    expect(other.get_by_role("heading", name=found, exact=True)).to_be_visible()
+    expect(other.get_by_role("button", name="Remove actor: (hidden in this link)")).to_be_visible()
+    other.close()
+
+
+def who_read_a_message(analyst: Analyst, page: Page) -> None:
+    for filters in [
+        {"Resource": f"*/{MESSAGE}"},
+        {"Where": f"API_CALL_DETAILS.messageId={MESSAGE}"},
+    ]:
+        search(page, filters)
+        expect(rows(page)).to_contain_text([f"{CLERK} read message {MESSAGE}"])
+        expect(page.get_by_role("heading", name="1 found", exact=True)).to_be_visible()
+    time = rows(page).get_by_role("link").first
+    expect(time).to_contain_text(" 02:")
+    page.get_by_label("Clock").select_option("Local")
+    expect(time).to_contain_text(" 11:")
+    page.get_by_label("Clock").select_option("UTC")
+    page.get_by_label("Related rows too").check()
+    expect(page.get_by_role("heading", name="43 found")).to_be_visible()
+    rows(page).get_by_role("link", name="timeline").first.press("Enter")
+    expect(page.get_by_role("heading", name="Timeline of a correlation id")).to_be_visible()
+    expect(rows(page)).to_have_count(43)
+    expect(rows(page).last).to_contain_text("demo-cases")
+    analyst.inspect(page, "timeline")
+
+
+def evidence_of_the_destroyed_case(analyst: Analyst, page: Page) -> None:
+    rows(page).last.get_by_role("link").first.press("Enter")
+    subject = page.get_by_role("definition").get_by_role("button")
+    expect(subject).to_be_visible()
+    analyst.inspect(page, "event")
+    subject.press("Enter")
+    expect(rows(page)).to_have_count(4)
+    package = saved(page, "Evidence with values", "the destroyed case")
+    require(len(set(re.findall(r"CASE-\w{4}", package))) == 1, "the package has that one case")
+
+
+def failures_by_type_per_day(analyst: Analyst, page: Page) -> None:
+    search(page, {"Trail": "demo-cases", "Outcome": "Failed"})
+    page.get_by_label("Count by").fill("type")
+    page.get_by_label("Per", exact=True).select_option("day")
+    press(page, "Count")
+    expect(page.get_by_role("columnheader")).to_have_text(["type", "day", "count"])
+    counts = page.get_by_role("cell").get_by_role("button")
+    numbers = [int(text) for text in counts.all_inner_texts()]
+    expect(page.get_by_role("heading", name=f"{sum(numbers)} found", exact=True)).to_be_visible()
+    analyst.inspect(page, "counts")
+    counts.first.press("Enter")
+    expect(rows(page)).to_contain_text(["failed"] * numbers[0])
+    expect(rows(page)).to_have_count(numbers[0])
+
+
+def a_citizens_data(analyst: Analyst, page: Page) -> None:
+    search(page, {"Trail": "demo-ebox", "Subject": CITIZEN})
+    expect(rows(page).first).to_be_visible()
+    expect(rows(page).filter(has_text=CITIZEN)).to_have_count(0)
+    press(page, "Reveal…")
+    analyst.inspect(page, "reason")
+    page.keyboard.type("her complaint\n")
+    expect(rows(page).first).to_contain_text(CITIZEN)
+    rows(page).first.get_by_role("button", name=CITIZEN).press("Enter")
+    expect(page.get_by_text("her complaint")).to_have_count(0)
+
+    visit(page, "A person's data")
+    expect(page.get_by_role("heading", name="A person's data")).to_be_visible()
+    page.get_by_label("Subject").fill(CITIZEN)
+    require(MESSAGE in saved(page, "Access request…", "her request"), "her report has her messages")
+    analyst.inspect(page, "person")
+    press(page, "Who opened this data")
+    expect(rows(page).first).to_contain_text("opened sealed values")
+    press(page, "Reveal…")
+    page.keyboard.type("she asks who looked\n")
+    for reason in ["her complaint", "her request"]:
+        expect(rows(page).filter(has_text=reason).first).to_be_visible()
+    expect(rows(page).filter(has_text="the destroyed case")).to_have_count(0)
+
+
+def watching(page: Page) -> None:
+    """Each poll is on record, so following the access trail makes rows of its own."""
+    page.get_by_role("button", name=re.compile("^Remove subject")).press("Enter")
+    expect(page.get_by_role("button", name=re.compile("^Remove subject"))).to_have_count(0)
+    page.get_by_role("button", name="Remove type").press("Enter")
+    expect(page.get_by_role("button", name="Remove type")).to_have_count(0)
+    press(page, "Live")
+    expect(page.get_by_role("status")).to_contain_text("Watching")
+
+
+def other_pages(analyst: Analyst, page: Page) -> None:
+    visit(page, "Rejections")
+    expect(page.get_by_role("cell", name="data.rp")).to_be_visible()
+    analyst.inspect(page, "rejections")
+    press(page, "Show 1")
+    expect(rows(page)).to_contain_text(["A message was rejected"])
+    visit(page, "Holds and erasures")
+    expect(page.get_by_text("No hold was found.")).to_be_visible()
+    analyst.inspect(page, "holds")
+    visit(page, "Integrity")
+    expect(page.get_by_role("heading", name="Anchors")).to_be_visible()
+    expect(page.get_by_role("region", name="demo-ebox")).to_contain_text("intact")
+    analyst.inspect(page, "integrity")
+
+
+def main() -> None:
+    url, token, shots = sys.argv[1:]
+    expect.set_options(timeout=60_000)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+        analyst = Analyst(browser, token, Path(shots))
+        page = analyst.open(url)
+        analyst.inspect(page, "sign-in")
+        page.keyboard.press("Enter")
+        what_a_clerk_did(analyst, page)
+        who_read_a_message(analyst, page)
+        evidence_of_the_destroyed_case(analyst, page)
+        failures_by_type_per_day(analyst, page)
+        a_citizens_data(analyst, page)
+        watching(page)
+        other_pages(analyst, page)
+        plain = [it for it in analyst.addresses if re.search(rf"{CLERK}|{CITIZEN}|{MESSAGE}\b", it)]
+        require(not plain, f"no address has a plain value: {plain}")
+        require(not analyst.errors, f"no script fails: {analyst.errors}")
+
+
+if __name__ == "__main__":
+    main()
