@@ -92,6 +92,17 @@ export function asking(term, value) {
 }
 
 /**
+ * @param {string} page
+ * @param {URLSearchParams} query
+ */
+async function addressOf(page, query) {
+  const present = new URLSearchParams(location.hash.split("?")[1]);
+  for (const [name, value] of present) allow(name, value);
+  const pairs = [...query].map(async ([name, value]) => [name, await hide(name, value)]);
+  return `#${page}?${new URLSearchParams(await Promise.all(pairs))}`;
+}
+
+/**
  * Shows a page. A failure appears at the top of the present one.
  * @param {string} page
  * @param {URLSearchParams} query
@@ -99,10 +110,7 @@ export function asking(term, value) {
 export async function go(page, query) {
   try {
     span(query.get("when"));
-    const present = [...new URLSearchParams(location.hash.split("?")[1])];
-    for (const [name, value] of present) allow(name, value);
-    const pairs = [...query].map(async ([name, value]) => [name, await hide(name, value)]);
-    const address = `#${page}?${new URLSearchParams(await Promise.all(pairs))}`;
+    const address = await addressOf(page, query);
     if (address === location.hash) window.dispatchEvent(new Event("hashchange"));
     else location.hash = address;
   } catch (error) {
@@ -138,7 +146,7 @@ export function share(query, place) {
   return attempt(place, async () => {
     const { from, to = new Date().toJSON() } = span(query.get("when"));
     const fixed = changed(query, { when: from ? `${from} to ${to}` : null });
-    const value = `${location.origin}${location.pathname}#search?${fixed}`;
+    const value = location.origin + location.pathname + (await addressOf("search", fixed));
     const copied = await navigator.clipboard?.writeText(value).then(
       () => true,
       () => false,

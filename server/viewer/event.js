@@ -152,6 +152,8 @@ export async function eventPage(place, me, parameters) {
     const proof = () =>
       attempt(problem, () => download(`${route}/proof?nth=${nth}`, "event.tlog-proof"));
     const sealed = !revealed && !entry.erased && Object.keys(entry.secure ?? {}).length > 0;
+    const gone =
+      entry.erased && "Its subject is erased, so no sealed value about it can be read again.";
     const heading = h(
       "div",
       { class: "heading" },
@@ -166,7 +168,14 @@ export async function eventPage(place, me, parameters) {
         button("Reveal…", () => askReason("Reveal sealed fields", "Reveal", load), "primary"),
     );
     return [
-      h("section", { class: "card" }, heading, problem, facts(entry)),
+      h(
+        "section",
+        { class: "card" },
+        heading,
+        problem,
+        gone && h("p", { class: "note" }, gone),
+        facts(entry),
+      ),
       changes(entry.event),
       h("section", { class: "card" }, h("h2", {}, "Fields"), fields(entry, revealed)),
     ];

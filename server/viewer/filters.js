@@ -10,7 +10,7 @@ import { clock, span, zoneName } from "./time.js";
 const TYPED = [
   ["actor", "Actor", "who did it"],
   ["subject", "Subject", "whom it concerns"],
-  ["resource", "Resource", "such as *m739"],
+  ["resource", "Resource", "what it was done to"],
   ["correlationID", "Correlation id", ""],
 ];
 const TIMES = ["last hour", "24h", "today", "yesterday", "last week", "last month"];

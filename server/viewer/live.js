@@ -33,11 +33,12 @@ export function liveSwitch(rows, status) {
   async function poll() {
     /** @type {Unseen & {events: Entry[], bookmark: string, more: boolean}} */
     const answer = await ask("v1/follow", { ...rows.body, bookmark });
+    if (!isOn) return;
     // This closes the gap between the search and the first bookmark.
     if (!bookmark || rows.reason) await rows.load();
     const added = rows.fresh(answer.events).reverse();
     rows.list.prepend(...added);
-    if (added.length > 0) rows.more.querySelector(".quiet")?.remove();
+    if (added.length > 0) rows.more.querySelector(".empty")?.remove();
     if (rows.places.size > 2 * MOST_SHOWN) await rows.load();
     [bookmark, arrived, hasSkipped] = [
       answer.bookmark,

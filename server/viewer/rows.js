@@ -63,7 +63,7 @@ export function outcome({ ending, outcome }) {
  */
 export function marks({ erased, kind, archived }) {
   return [
-    erased && badge("erased", "plain"),
+    erased && kind !== "system" && badge("erased", "plain"),
     kind !== "event" && badge(kind, kind === "rejected" ? "bad" : "plain"),
     !archived && badge("not yet archived", "wait"),
   ];
@@ -93,7 +93,7 @@ function item(entry, query, revealed) {
   };
   return h(
     "li",
-    { class: entry.erased ? "erased" : entry.kind },
+    { class: entry.erased && entry.kind !== "system" ? "erased" : entry.kind },
     h("a", { href: link("event", { trail, id }), class: "mono" }, clock(entry.timeStamp)),
     sentence(entry, query, revealed),
     h("span", { class: "marks" }, ...marks(entry), outcome(entry)),
@@ -161,7 +161,11 @@ export class Rows {
     const onward = () => attempt(this.more, () => this.load(reason, next ?? ""));
     fill(
       this.more,
-      this.places.size === 0 && unseen.damaged === 0 && quiet("Nothing matches."),
+      this.places.size === 0 &&
+        unseen.damaged === 0 &&
+        h("p", { class: "quiet empty" }, "Nothing matches."),
+      this.list.querySelector(".stand-in") &&
+        quiet("A name in a dashed box is a pseudonym. The same person has another in each trail."),
       next && button(reason ? "Reveal more" : "Show more", onward),
     );
   }

@@ -115,14 +115,19 @@ def who_read_a_message(analyst: Analyst, page: Page) -> None:
     analyst.inspect(page, "timeline")
 
 
-def evidence_of_the_destroyed_case(analyst: Analyst, page: Page) -> None:
+def evidence_of_a_case(analyst: Analyst, page: Page) -> None:
+    # Destroying a case erases it, so the package with values is of another.
+    expect(rows(page).last).to_contain_text("erased")
     rows(page).last.get_by_role("link").first.press("Enter")
-    subject = page.get_by_role("definition").get_by_role("button")
-    expect(subject).to_be_visible()
+    expect(page.get_by_text("Its subject is erased")).to_be_visible()
+    expect(page.get_by_text("archived", exact=True)).to_have_count(0)
+    search(page, {"Trail": "demo-cases"})
+    rows(page).get_by_role("link").first.press("Enter")
+    expect(page.get_by_text("archived", exact=True)).to_be_visible()
     analyst.inspect(page, "event")
-    subject.press("Enter")
-    expect(rows(page)).to_have_count(4)
-    package = saved(page, "Evidence with values", "the destroyed case")
+    page.get_by_role("definition").get_by_role("button").press("Enter")
+    expect(rows(page)).to_have_count(2)
+    package = saved(page, "Evidence with values", "an appeal")
     require(len(set(re.findall(r"CASE-\w{4}", package))) == 1, "the package has that one case")
 
 
@@ -142,14 +147,13 @@ def failures_by_type_per_day(analyst: Analyst, page: Page) -> None:
 
 
 def a_citizens_data(analyst: Analyst, page: Page) -> None:
-    search(page, {"Trail": "demo-ebox", "Subject": CITIZEN})
+    search(page, {"Trail": "demo", "Subject": CITIZEN})
     expect(rows(page).first).to_be_visible()
     expect(rows(page).filter(has_text=CITIZEN)).to_have_count(0)
     press(page, "Reveal…")
     analyst.inspect(page, "reason")
     page.keyboard.type("her complaint\n")
-    expect(rows(page).first).to_contain_text(CITIZEN)
-    rows(page).first.get_by_role("button", name=CITIZEN).press("Enter")
+    rows(page).get_by_role("button", name=CITIZEN).first.press("Enter")
     expect(page.get_by_text("her complaint")).to_have_count(0)
 
     visit(page, "A person's data")
@@ -163,14 +167,11 @@ def a_citizens_data(analyst: Analyst, page: Page) -> None:
     page.keyboard.type("she asks who looked\n")
     for reason in ["her complaint", "her request"]:
         expect(rows(page).filter(has_text=reason).first).to_be_visible()
-    expect(rows(page).filter(has_text="the destroyed case")).to_have_count(0)
+    expect(rows(page).filter(has_text="an appeal")).to_have_count(0)
 
 
 def watching(page: Page) -> None:
-    """Each poll is on record, so following the access trail makes rows of its own."""
-    page.get_by_role("button", name=re.compile("^Remove subject")).press("Enter")
-    expect(page.get_by_role("button", name=re.compile("^Remove subject"))).to_have_count(0)
-    page.get_by_role("button", name="Remove type").press("Enter")
+    press(page, "Remove type: reveal")
     expect(page.get_by_role("button", name="Remove type")).to_have_count(0)
     press(page, "Live")
     expect(page.get_by_role("status")).to_contain_text("Watching")
@@ -184,6 +185,7 @@ def other_pages(analyst: Analyst, page: Page) -> None:
     expect(rows(page)).to_contain_text(["A message was rejected"])
     visit(page, "Holds and erasures")
     expect(page.get_by_text("No hold was found.")).to_be_visible()
+    expect(rows(page)).to_contain_text(["erased the data of"])
     analyst.inspect(page, "holds")
     visit(page, "Integrity")
     expect(page.get_by_role("heading", name="Anchors")).to_be_visible()
@@ -202,7 +204,7 @@ def main() -> None:
         page.keyboard.press("Enter")
         what_a_clerk_did(analyst, page)
         who_read_a_message(analyst, page)
-        evidence_of_the_destroyed_case(analyst, page)
+        evidence_of_a_case(analyst, page)
         failures_by_type_per_day(analyst, page)
         a_citizens_data(analyst, page)
         watching(page)
