@@ -46,7 +46,7 @@ async function send(route, body) {
   if (response.status === 401) window.dispatchEvent(new Event(SIGNED_OUT));
   const { detail } = await response.json().catch(() => ({}));
   const text = detail ?? `the server answered with error ${response.status}; try again later`;
-  throw new Error(`${text.charAt(0).toUpperCase()}${text.slice(1)}.`);
+  throw new Error(`${text.charAt(0).toUpperCase()}${text.slice(1).replace(/\.$/, "")}.`);
 }
 
 /** A number that JavaScript would round or respell. */

@@ -43,6 +43,8 @@ export function button(label, act, style = "") {
  */
 export function table(header, body) {
   const cells = header.map((name) => h("th", { scope: "col" }, name));
+  // On a phone, a table of prose has no header, and each cell names its column.
+  for (const cell of body.querySelectorAll("td")) cell.dataset.column = header[cell.cellIndex];
   const head = h("thead", {}, h("tr", {}, ...cells));
   return h("div", { class: "scroll", tabindex: "0" }, h("table", {}, head, body));
 }

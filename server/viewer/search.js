@@ -48,9 +48,10 @@ export function actions(me, rows, status) {
     file("Evidence package", "v1/evidence", "evidence.zip", () => false),
     mayReveal && file("Evidence with values", "v1/evidence", "evidence.zip", () => true),
   ];
+  const isOver = Date.parse(`${body.to}`) < Date.now();
   const hasRows = !query.has("by");
   return [
-    hasRows && body.order === "newest" && !body.related && !body.to && live.toggle,
+    hasRows && body.order === "newest" && !body.related && !isOver && live.toggle,
     hasRows && mayReveal && button("Reveal…", reveal),
     ...files,
   ];

@@ -1,7 +1,7 @@
-"""Does an analyst's tasks in the viewer, on the demo's archive: viewer_tasks.py URL TOKEN SCREENSHOT_FOLDER
+"""Does an analyst's tasks on the demo's archive: viewer_tasks.py URL TOKEN SCREENSHOT_FOLDER
 
-Each page is checked with axe-core, in light and dark, and at a phone's width. It prints nothing, and
-fails on the first wrong answer.
+Each page is checked with axe-core, in light at a desktop's width and in dark at a phone's. It
+prints nothing, and fails on the first wrong answer.
 """
 
 import os
@@ -76,10 +76,15 @@ def saved(page: Page, button: str, reason: str) -> str:
 
 def what_a_clerk_did(analyst: Analyst, page: Page) -> None:
     search(page, {"Actor": CLERK, "Time": "last week"})
-    expect(page.get_by_role("list", name="trail")).to_contain_text("demo-ebox")
-    expect(rows(page).filter(has_text=f"{CLERK} read message m7").first).to_be_visible()
+    trails = page.get_by_role("list", name="trail")
+    expect(trails).to_contain_text("demo-ebox")
     analyst.inspect(page, "clerk")
-    page.get_by_role("list", name="trail").get_by_role("button", name="demo-cases").click()
+    trails.get_by_role("button", name="demo-ebox").click()
+    expect(page.get_by_role("button", name="Remove trail")).to_be_visible()
+    expect(rows(page).filter(has_text=f"{CLERK} read message {MESSAGE}")).to_have_count(1)
+    page.go_back()
+    trails.get_by_role("button", name="demo-cases").click()
+    expect(page.get_by_role("button", name="Remove trail: demo-cases")).to_be_visible()
     expect(rows(page).filter(has_text="failed (403)")).to_have_count(2)
 
     found = page.get_by_role("heading", name=re.compile(r"\d found")).inner_text()
