@@ -63,6 +63,9 @@ impl Entries {
         let mut entries = Self { list: List::new(PAGE_BYTES), last: None };
         show(rows, reveal.as_mut(), |row, view| {
             let erased = known.as_ref().map_or(Some(view.erased), |known| {
+                if !is_erasable(&view.record) {
+                    return Some(false);
+                }
                 let states = view
                     .record
                     .subjects()

@@ -156,7 +156,8 @@ impl Turn<'_> {
         keys.archive = Arc::new(keys.archive.for_request(self.is_abandoned.clone()));
         let mut resolved = wish.filter.resolve(trails, &keys)?;
         let access = wish.access(caller, &resolved.recordable);
-        let opens = action == Action::Reveal && !wish.filter.conditions.is_empty();
+        let opens =
+            action == Action::Reveal && resolved.searches.iter().any(|it| !it.fields.is_empty());
         let mut reveal = opens.then(|| access.reveal(&**log, &keys)).transpose()?;
         if action == Action::Search {
             access.search(&**log, false);
@@ -357,6 +358,17 @@ fn files() -> Router<Arc<App>> {
         "/viewer/reason.js" "text/javascript" "viewer/reason.js",
         "/viewer/event.js" "text/javascript" "viewer/event.js",
         "/viewer/integrity.js" "text/javascript" "viewer/integrity.js",
+        "/viewer/address.js" "text/javascript" "viewer/address.js",
+        "/viewer/counts.js" "text/javascript" "viewer/counts.js",
+        "/viewer/filters.js" "text/javascript" "viewer/filters.js",
+        "/viewer/histogram.js" "text/javascript" "viewer/histogram.js",
+        "/viewer/holds.js" "text/javascript" "viewer/holds.js",
+        "/viewer/live.js" "text/javascript" "viewer/live.js",
+        "/viewer/person.js" "text/javascript" "viewer/person.js",
+        "/viewer/rejections.js" "text/javascript" "viewer/rejections.js",
+        "/viewer/rows.js" "text/javascript" "viewer/rows.js",
+        "/viewer/time.js" "text/javascript" "viewer/time.js",
+        "/viewer/timeline.js" "text/javascript" "viewer/timeline.js",
         "/openapi.json" "application/json" "openapi.json",
     ]
 }

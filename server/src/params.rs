@@ -114,7 +114,8 @@ impl Params {
             ("format", "csv") => self.format = Format::Csv,
             ("format", "jsonl") => self.format = Format::Jsonl,
             ("nth", _) => self.nth = value.parse::<usize>().ok()?.checked_sub(1)?,
-            ("where", _) => self.filter.add(value.parse().ok()?),
+            // Whether it has wildcards shows only once a hidden pattern is opened.
+            ("where", _) => self.filter.conditions.push(value.parse().ok()?),
             ("related", _) => self.filter.related = value.parse().ok()?,
             ("by", _) if self.by.len() < MOST_GROUPINGS => self.by.push(value.parse().ok()?),
             ("zone", _) => self.zone = time::zone(&value).ok()?,

@@ -123,18 +123,16 @@ fn an_axum_services_calls_reach_the_locked_bucket() {
         (0..1800).contains(&recorded.duration_since(time).as_secs()),
         "the two sides agree on the zone"
     );
-    let raw = run(
-        Command::new("kcat").args([
-            "-C",
-            "-e",
-            "-b",
-            site.brokers(),
-            "-t",
-            &format!("audit.raw.{ebox}"),
-        ]),
-        b"",
-    );
-    assert!(raw.out.contains(&hash) && !raw.out.contains(&token));
+    let (topic, mut kcat) = (format!("audit.raw.{ebox}"), Command::new("kcat"));
+    let raw = kcat.args(["-C", "-e", "-f", "%R%s", "-b", site.brokers(), "-t", &topic]).output();
+    let keyring = sealtrail_keys::Keyring::load(&site.path("keys")).unwrap();
+    let (mut keys, mut sent) =
+        (sealtrail_keys::IntakeKeys::new(&keyring, &ebox).unwrap(), Vec::new());
+    for message in length_prefixed(&raw.unwrap().stdout) {
+        assert!(keys.open(&message, &mut sent).unwrap());
+        assert!(contains(&sent, &hash) && !contains(&sent, &token));
+    }
+    assert!(!sent.is_empty());
 
     let listing = s3(
         "list_objects_v2",

@@ -58,6 +58,8 @@ fn an_archiver_killed_before_or_after_an_upload_stores_nothing_twice() {
             match (counted.fetch_add(is_upload(request).into(), Ordering::SeqCst), request) {
                 (0, request) if is_upload(request) => fault,
                 (0, _) => Fault::None,
+                // Each try first asks whether its key is revoked.
+                (_, request) if request.head.contains("retired-") => Fault::None,
                 _ => Fault::Cut,
             }
         });

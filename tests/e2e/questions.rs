@@ -268,6 +268,12 @@ fn a_page_is_revealed_with_one_reason_and_a_hidden_value_finds_what_it_stands_fo
     assert_eq!(words[0], json!({"text": "lind", "term": "actor"}));
     let file = post(&server, "/v1/export", FULL, asked).body;
     assert!(file.lines().count() == 1 && file.contains("note 0"));
+    let hidden = post(&server, "/v1/hide", FULL, json!({"trail": "*", "value": "op*"})).json();
+    let shared = format!("type={}", hidden["hidden"][0].as_str().unwrap());
+    assert_eq!(
+        post(&server, "/v1/counts", FULL, json!({"trail": "*", "where": shared})).json()["total"],
+        3
+    );
     assert_eq!(server.call("GET", "/v1/events?trail=*&reason=none", FULL).status, 400);
 }
 
@@ -300,4 +306,15 @@ fn neither_a_histogram_nor_the_access_trail_gives_a_value_away_unseen() {
         .says("auditor opened");
     let looks = site.run("query --trail sealtrail-access --format source").ok().says("(withheld)");
     assert!(!looks.out.contains("carol"));
+}
+
+#[test]
+#[ignore = "needs tests/run"]
+fn an_analyst_finds_the_demos_incident_in_chromium() {
+    let site = Site::bare();
+    site.run("demo").ok();
+    let server = Server::start(site);
+    let shots = server.site.path("shots");
+    std::fs::create_dir(&shots).unwrap();
+    run(python("peers/viewer_tasks.py").args([&server.address, FULL]).arg(shots), b"").ok();
 }

@@ -42,7 +42,7 @@ pub struct Filter {
     pub to: Option<i64>,
     /// Columns and their values. A column that is named twice may have either value.
     pub values: Vec<(Column, String)>,
-    /// Fields, and columns with wildcards. One that is named twice may meet either condition.
+    /// Conditions on fields and columns. One that is named twice may meet either condition.
     pub conditions: Vec<Condition>,
     /// Whether it also asks for the rows that share a match's correlation id.
     pub related: bool,
@@ -149,7 +149,7 @@ impl Test {
 
 impl Filter {
     /// Adds a condition. One on a column that has no wildcard is a plain filter.
-    pub fn add(&mut self, condition: Condition) {
+    fn add(&mut self, condition: Condition) {
         match condition.term {
             Term::Column(column) if !condition.pattern.contains(['*', '?']) => {
                 self.values.push((column, condition.pattern));

@@ -85,9 +85,7 @@ impl Question {
             .flat_map(|(column, values)| values.iter().map(move |value| (column, value.clone())));
         let kinds = Kind::ALL.get(self.kind as usize).copied().into_iter().collect();
         let (from, to, related, values) = (self.from, self.to, self.related, values.collect());
-        let mut filter = Filter { kinds, from, to, values, related, conditions: Vec::new() };
-        self.conditions.iter().for_each(|condition| filter.add(condition.clone()));
-        filter
+        Filter { kinds, from, to, values, related, conditions: self.conditions.clone() }
     }
 
     pub fn trails(&self, keys: &ReadingKeys) -> Outcome<Vec<String>> {
