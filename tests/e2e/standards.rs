@@ -31,7 +31,7 @@ fn every_profile_gives_its_events_back_and_shows_no_secret() {
         .filter_map(|line| line.split(' ').next())
         .filter(|name| *name != "access")
         .collect();
-    assert_eq!(names.len(), 10);
+    assert_eq!(names.len(), 11);
     for name in names {
         let events = sample(name);
         let (site, added) = site_with(name, &events);
