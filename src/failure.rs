@@ -64,7 +64,7 @@ impl From<io::Error> for Failure {
 impl From<KeyError> for Failure {
     fn from(error: KeyError) -> Self {
         let kind = match error {
-            KeyError::Unreachable(_) => Self::Unreachable,
+            KeyError::Unreachable(_) | KeyError::Unread(_) => Self::Unreachable,
             KeyError::DoesNotOpen => Self::Bad,
             _ => Self::Usage,
         };

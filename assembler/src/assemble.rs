@@ -53,7 +53,8 @@ impl<'a> Input<'a> {
         self.erase_delay.is_some()
     }
 
-    pub(crate) fn arrival(&self, time: Option<i64>) -> Arrival<'a> {
+    /// Where and when it was met, with the time that its event states.
+    pub fn arrival(&self, time: Option<i64>) -> Arrival<'a> {
         let Self { origin, position, now, .. } = *self;
         Arrival { origin, position, streamed: self.is_streamed(), time, now }
     }

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use sealtrail_door::Door;
 use sealtrail_keys::{
-    Digest, Digester, Due, KeyError, Keyring, Pseudonymizer, Sealer, Subjects, Vault,
+    Arrival, Digest, Digester, Due, KeyError, Keyring, Pseudonymizer, Sealer, Subjects, Vault,
 };
 use sealtrail_profile::{Intake, Profile};
 
+use crate::Partition;
 use crate::assemble::subjects_of;
-use crate::{Door, Partition};
 
 /// A data key is replaced after an hour, or after this many values.
 const DATA_KEY_MICROS: i64 = 3_600_000_000;
@@ -43,14 +44,22 @@ impl TrailKeys {
         })
     }
 
+    /// Draws a fresh data key, perhaps from a newer keyring. It keeps the subject keys that are at hand.
+    pub fn renew(&mut self, keyring: &Keyring, now: i64) -> Result<(), KeyError> {
+        let fresh = Self::draw(keyring, None, self.trail(), now)?;
+        *self = Self { subjects: self.subjects.take(), ..fresh };
+        Ok(())
+    }
+
     /// On an erasable trail, fetches or makes the keys of these messages' subjects, many at a time.
-    /// Call it before assembling them.
+    /// Call it before assembling them. `first` is where they start.
     pub fn prepare<'m>(
         &mut self,
         profile: &Profile,
         messages: impl Iterator<Item = &'m [u8]>,
+        first: &Arrival<'_>,
     ) -> Result<(), KeyError> {
-        self.prepare_behind(None, profile, messages)
+        self.prepare_behind(None, profile, messages, first)
     }
 
     /// The same for messages that have yet to pass a door.
@@ -59,6 +68,7 @@ impl TrailKeys {
         mut door: Option<&mut Door>,
         profile: &Profile,
         messages: impl Iterator<Item = &'m [u8]>,
+        first: &Arrival<'_>,
     ) -> Result<(), KeyError> {
         let Some(subjects) = &mut self.subjects else {
             return Ok(());
@@ -69,7 +79,7 @@ impl TrailKeys {
                 door.as_mut().map_or(Ok(message), |door| door.pass(message).map(|it| it.0))?;
             named.extend(subjects_of(profile, plain, &mut intake));
         }
-        subjects.prepare(named.iter().map(String::as_str))
+        subjects.prepare(named.iter().map(String::as_str), first)
     }
 
     /// Carries out the erasures that the events of these partitions have asked for, once they have
@@ -85,8 +95,8 @@ impl TrailKeys {
         else {
             return Ok(true);
         };
-        let mut ripe = subjects.due()?;
-        ripe.retain(|due| partitions.clone().any(|partition| is_ripe(due, partition, delay, now)));
+        let is_ours = |due: &&Due| partitions.clone().any(|it| is_ripe(due, it, delay, now));
+        let ripe: Vec<_> = subjects.look_at_due()?.filter(is_ours).cloned().collect();
         if ripe.is_empty() {
             return Ok(true);
         }

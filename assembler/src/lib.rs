@@ -8,7 +8,6 @@
 //! This crate's Rust interface is internal to the workspace.
 
 mod assemble;
-mod door;
 mod erasable;
 mod keys;
 mod partition;
@@ -17,7 +16,6 @@ mod service;
 mod window;
 
 pub use assemble::{Assembler, Input, Outcome, check, read};
-pub use door::{Door, Entrance};
 pub use keys::TrailKeys;
 pub use partition::Partition;
 pub use reject::own_subject;

@@ -99,6 +99,11 @@ impl Partition {
         self.next
     }
 
+    /// The `origin` of its records.
+    pub(crate) fn origin(&self) -> &str {
+        &self.origin
+    }
+
     /// Whether it is the trail's first partition.
     pub(crate) fn is_first(&self) -> bool {
         self.number == 0

@@ -88,7 +88,7 @@ impl Custodian<'_> {
     pub(crate) fn forms_inside(
         &self,
         row: &Record<'_>,
-        revealer: &mut Revealer<'_>,
+        revealer: &mut Revealer,
     ) -> Result<Vec<String>> {
         let mut forms = revealer.subjects_inside(self.trail(), self.target.profile, row)?;
         for plain in forms.clone() {

@@ -2,14 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sealtrail_assembler::{Door, Entrance, own_subject};
+use sealtrail_assembler::own_subject;
 use sealtrail_evidence::gate::{Cleared, Cover, Gate, Verdict};
 use sealtrail_keys::{Due, SealedRow, Victim, is_erasable, is_subject_token};
-use sealtrail_profile::{Column, Intake};
+use sealtrail_profile::Column;
 use sealtrail_reader::query::{Damage, Search};
 use sealtrail_reader::{Revealer, View};
 use sealtrail_schemas::names::Chain;
-use sealtrail_schemas::raw::Raw;
 use sealtrail_schemas::record::{Kind, Record};
 use sealtrail_storage::SystemRow;
 use sealtrail_storage::segment::Leaf;
@@ -102,26 +101,22 @@ impl Custodian<'_> {
 
     /// The same for the rows that an assembler could not unseal or decode, and that turn out to be about
     /// this subject alone.
-    fn unread_copies(&self, forms: &BTreeSet<String>, entrance: Entrance) -> Result<Vec<String>> {
+    fn unread_copies(&self, forms: &BTreeSet<String>) -> Result<Vec<String>> {
         let (trail, subjects, own) =
             (self.trail(), self.keys.subjects(self.trail())?, self.names(forms)?);
         let is_own =
             |subject: &String| forms.contains(subject) || own.contains_key(&subjects.name(subject));
-        let (mut door, mut revealer) =
-            (Door::new(self.target.keyring, trail, entrance)?, Revealer::unrecorded(self.keys));
+        let mut revealer = Revealer::unrecorded(self.keys);
         let unread = Search::all(trail)
             .with(Leaf::Type, ["malformed"])
             .with(Leaf::Kind, [Kind::Rejected.name()]);
         let (mut rows, mut names) = (self.rows(unread)?, Vec::new());
         while let Some(row) = rows.next_noting(&mut Vec::new())? {
             let record = View::sealed(&row)?.record;
-            let opened = is_erasable(&record).then(|| revealer.open(trail, &record)).transpose()?;
-            let Some((_, message)) = opened.flatten().and_then(|mut it| it.pop()) else { continue };
-            let (plain, _) = door.pass(&message)?;
-            let raw = Raw::decode(plain).ok().filter(|_| plain != message);
-            let inside = raw.map_or(Vec::new(), |raw| {
-                Intake::default().subjects(self.target.profile, raw.fields)
-            });
+            if !is_erasable(&record) {
+                continue;
+            }
+            let inside = revealer.subjects_inside(trail, self.target.profile, &record)?;
             if !inside.is_empty() && inside.iter().all(is_own) {
                 names.push(own_subject(record.id));
             }
@@ -145,8 +140,8 @@ impl Custodian<'_> {
         Ok(names)
     }
 
-    /// Works out an erasure, and refuses one that a hold forbids. `entrance` is the trail's.
-    pub fn plan_erasure(&self, whom: &Whom<'_>, entrance: Entrance) -> Result<Erasure> {
+    /// Works out an erasure, and refuses one that a hold forbids.
+    pub fn plan_erasure(&self, whom: &Whom<'_>) -> Result<Erasure> {
         if self.shelf()?.is_none() {
             return refuse(format!(
                 "trail {} is not erasable; only what is recorded with erasable = true can be erased",
@@ -154,9 +149,7 @@ impl Custodian<'_> {
             ));
         }
         let (mut forms, now) = (self.forms_of(whom)?, self.now().as_microsecond());
-        forms.extend(
-            [self.rejected_copies(&forms)?, self.unread_copies(&forms, entrance)?].concat(),
-        );
+        forms.extend([self.rejected_copies(&forms)?, self.unread_copies(&forms)?].concat());
         let names = self.names(&forms)?.into_iter();
         let orders: Vec<_> = names.map(|(name, tokens)| Due::order(name, tokens, now)).collect();
         if orders.is_empty() {

@@ -5,7 +5,8 @@
 
 use std::collections::HashSet;
 
-use sealtrail_assembler::{Door, Entrance, read};
+use sealtrail_assembler::read;
+use sealtrail_door::Door;
 use sealtrail_import::{Appender, Memory, Message};
 use sealtrail_keys::{Digest, Digester, Pseudonymizer};
 use sealtrail_profile::{Column, Intake, Reading};
@@ -49,10 +50,9 @@ struct Candidate {
 
 impl Custodian<'_> {
     /// Replays, or with `dry_run` only counts. A message may have been rejected by an assembler that
-    /// could not take it through this entrance.
-    pub fn replay(&self, entrance: Entrance, dry_run: bool) -> Result<Replayed> {
-        let is_sealed_only = entrance.is_sealed_only;
-        let mut door = Door::new(self.target.keyring, self.trail(), entrance)?;
+    /// could not unseal or decode it.
+    pub fn replay(&self, dry_run: bool) -> Result<Replayed> {
+        let mut door = self.keys.door(self.trail())?;
         self.keys.archive.require_indexed_head(self.trail(), Chain::Import)?;
         let mut appender = if dry_run { None } else { Some(Appender::open(self.target)?) };
         let (mut result, mut batch, mut bytes) = (Replayed::default(), Vec::new(), 0);
@@ -65,18 +65,14 @@ impl Custodian<'_> {
         let doomed: HashSet<_> = due.into_iter().flat_map(|due| due.tokens).collect();
         while let Some(row) = rows.next().transpose()? {
             bytes += row.body.len();
-            if is_sealed_only && row.record().is_ok_and(|it| it.event_type == Some("not-sealed")) {
-                result.still_rejected += 1;
-            } else {
-                batch.extend(self.candidate(
-                    &row,
-                    &doomed,
-                    &mut revealer,
-                    &mut door,
-                    &digester,
-                    &mut result,
-                )?);
-            }
+            batch.extend(self.candidate(
+                &row,
+                &doomed,
+                &mut revealer,
+                &mut door,
+                &digester,
+                &mut result,
+            )?);
             if batch.len() < BATCH_ROWS && bytes < BATCH_BYTES && rows.peek().is_some() {
                 continue;
             }
@@ -100,14 +96,15 @@ impl Custodian<'_> {
         &self,
         row: &Row,
         doomed: &HashSet<String>,
-        revealer: &mut Revealer<'_>,
+        revealer: &mut Revealer,
         door: &mut Door,
         digester: &Digester,
         result: &mut Replayed,
     ) -> Result<Option<Candidate>> {
         let record = row.record().map_err(|error| ArchiveError::damaged(self.trail(), error))?;
+        let is_barred = door.is_sealed_only() && record.event_type == Some("not-sealed");
         // Its replay would get a new key, and so outlast the erasure that a hold has put off.
-        if record.subjects().iter().any(|token| doomed.contains(token)) {
+        if is_barred || record.subjects().iter().any(|token| doomed.contains(token)) {
             result.still_rejected += 1;
             return Ok(None);
         }

@@ -10,6 +10,8 @@ use sealtrail_storage::{ArchiveError, Writer, dossier};
 use crate::sink::{self, Batch, Entry};
 use crate::{ImportError, Target};
 
+const ORIGIN: &str = "direct";
+
 /// A raw message, and the id of the rejected record that it repeats, if any.
 pub type Message = (Vec<u8>, Option<String>);
 
@@ -37,20 +39,23 @@ impl<'a> Appender<'a> {
     pub fn append(&mut self, messages: &[Message]) -> Result<Counts, ImportError> {
         let Target { store, profile, clock, .. } = self.target;
         let (mut keys, now) = (self.target.draw_keys()?, clock());
-        keys.prepare(profile, messages.iter().map(|(message, _)| &message[..]))?;
+        let first = Input {
+            origin: ORIGIN,
+            position: self.position,
+            now: now.as_microsecond(),
+            ..Input::default()
+        };
+        keys.prepare(
+            profile,
+            messages.iter().map(|(message, _)| &message[..]),
+            &first.arrival(None),
+        )?;
         let (mut assembler, mut window) =
             (Assembler::default(), Window::new(messages.len() as u32));
         let (mut batch, mut total) = (Batch::default(), Counts::default());
         for (message, replay_of) in messages {
             let (position, replay_of) = (self.position, replay_of.as_deref());
-            let input = Input {
-                message,
-                origin: "direct",
-                position,
-                replay_of,
-                now: now.as_microsecond(),
-                ..Input::default()
-            };
+            let input = Input { message, position, replay_of, ..first };
             let mut counts = Counts::default();
             assembler
                 .assemble(profile, &mut keys, &mut window, &input, &mut batch.records)?

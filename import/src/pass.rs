@@ -5,7 +5,7 @@ use std::sync::mpsc::SyncSender;
 
 use sealtrail_assembler::{Assembler, Input, Outcome, TrailKeys, Window, check, read};
 use sealtrail_evidence::summary::FileProgress;
-use sealtrail_keys::Digest;
+use sealtrail_keys::{Arrival, Digest};
 use sealtrail_profile::{Intake, NoKeys, Reading};
 use sealtrail_schemas::counts::Counts;
 
@@ -17,6 +17,8 @@ use crate::{Import, ImportError, InputError, Item, Items, Report, Standing};
 /// How far into a file its first good event is looked for.
 const OPENING_ITEMS: usize = 10_000;
 const BATCH_ITEMS: usize = 1024;
+/// How many items have their subjects' keys fetched together.
+const KEYED_ITEMS: usize = 8192;
 const BATCH_BYTES: usize = 512 << 10;
 /// How much of what a trail may lack waits for the rest of its file.
 const UNDECIDED_BYTES: usize = 64 << 20;
@@ -72,6 +74,14 @@ struct Current {
     /// The items that the trail may lack, by their index, and their size.
     undecided: Vec<(u64, Item)>,
     undecided_bytes: usize,
+}
+
+impl Current {
+    /// Where its next item lies.
+    fn arrival(&self) -> Arrival<'_> {
+        let (origin, position) = (&self.batch.origin, self.progress.next as i64);
+        Arrival { origin, position, streamed: false, time: None, now: self.now }
+    }
 }
 
 impl Pass<'_, '_> {
@@ -208,7 +218,7 @@ impl Pass<'_, '_> {
         self.job.holdings.iter().for_each(|holdings| holdings.borrow_mut().begin_file());
         loop {
             if self.job.target.vault.is_some() && (index == 0 || file.ahead.is_empty()) {
-                file.read_ahead(BATCH_ITEMS);
+                file.read_ahead(KEYED_ITEMS);
                 // Keys for what is archived already would bring back traces of erased subjects.
                 let known = usize::try_from(current.read_before.saturating_sub(index))
                     .unwrap_or(usize::MAX);
@@ -216,6 +226,7 @@ impl Pass<'_, '_> {
                 self.keys.prepare(
                     self.job.target.profile,
                     file.ahead.iter().skip(known).map(|item| &item.text[..]),
+                    &current.arrival(),
                 )?;
             }
             if !file.read(&mut item).map_err(|error| self.unreadable(error)).unwrap_or(false) {
@@ -367,8 +378,7 @@ impl Pass<'_, '_> {
         (self.job.on_progress)(self.report.counts.total() + self.report.already_imported);
         current.now = (self.job.target.clock)().as_microsecond();
         if self.keys.is_worn(current.now) {
-            self.keys = self.job.target.draw_keys()?;
-            self.keys.prepare(self.job.target.profile, std::iter::empty())?;
+            self.keys.renew(self.job.target.keyring, current.now)?;
         }
         if current.batch.entries.is_empty() {
             return Ok(());

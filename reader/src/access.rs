@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use jiff::Timestamp;
-use sealtrail_keys::{Pseudonymizer, is_erasable};
+use sealtrail_keys::{KeyError, Pseudonymizer, is_erasable};
 use sealtrail_profile::Profile;
 use sealtrail_schemas::record::{Kind, Record};
 use sealtrail_schemas::time;
@@ -12,7 +12,7 @@ use sealtrail_storage::store::StoreError;
 use serde_json::{Map, Value, json};
 
 use crate::query::{Filter, Row};
-use crate::view::Lid;
+use crate::revealer::Lid;
 use crate::{ReadingKeys, Revealer, View};
 
 /// A reveal that opens more subjects than this takes several events.
@@ -70,7 +70,7 @@ impl Access<'_> {
     pub fn reveal<'a>(
         &self,
         log: &'a dyn AccessLog,
-        keys: &'a ReadingKeys,
+        keys: &ReadingKeys,
     ) -> Result<Reveal<'a>, ArchiveError> {
         if keys.needs_reason && self.reason.is_none_or(|reason| reason.trim().is_empty()) {
             self.refuse(log, Action::Reveal);
@@ -80,7 +80,7 @@ impl Access<'_> {
         let mut event = self.event(Action::Reveal, "allowed");
         event["look"] = uuid::Uuid::now_v7().to_string().into();
         let (revealer, named) = (Revealer::unrecorded(keys), HashSet::new());
-        let mut reveal = Reveal { event, log, keys, revealer, named, is_recorded: false };
+        let mut reveal = Reveal { event, log, revealer, named, is_recorded: false, unread: None };
         // It will name no subject, so there is nothing to wait for.
         if self.trails.iter().all(|trail| *trail == keys.access_trail) {
             reveal.record(&[])?;
@@ -131,11 +131,12 @@ impl Access<'_> {
 pub struct Reveal<'a> {
     event: Value,
     log: &'a dyn AccessLog,
-    keys: &'a ReadingKeys,
-    revealer: Revealer<'a>,
+    revealer: Revealer,
     /// The subjects that are on record.
     named: HashSet<String>,
     is_recorded: bool,
+    /// Why it could not tell whom some rejected message is about.
+    pub(crate) unread: Option<String>,
 }
 
 impl Reveal<'_> {
@@ -152,7 +153,23 @@ impl Reveal<'_> {
         profile: &Profile,
     ) -> Result<Vec<String>, ArchiveError> {
         self.put_on_record(&[])?;
-        Ok(self.revealer.subjects_inside(&row.place.trail, profile, &View::sealed(row)?.record)?)
+        Ok(self.subjects_inside(&row.place.trail, profile, &View::sealed(row)?.record)?)
+    }
+
+    /// A reader has no intake key and may have no registry, which is no reason to show nothing.
+    fn subjects_inside(
+        &mut self,
+        trail: &str,
+        profile: &Profile,
+        record: &Record<'_>,
+    ) -> Result<Vec<String>, KeyError> {
+        match self.revealer.subjects_inside(trail, profile, record) {
+            Err(KeyError::Unread(why)) => {
+                self.unread = Some(why);
+                Ok(Vec::new())
+            }
+            subjects => subjects,
+        }
     }
 
     /// What opens each of some rows, once their subjects are on record.
@@ -165,7 +182,8 @@ impl Reveal<'_> {
 
     pub(crate) fn put_on_record(&mut self, rows: &[Row]) -> Result<(), ArchiveError> {
         let (mut new, mut seen) = (Vec::new(), HashSet::new());
-        for row in rows.iter().filter(|row| *row.place.trail != self.keys.access_trail) {
+        self.revealer.fetch_keys(rows)?;
+        for row in rows {
             let subjects = self.subjects_of(&row.place.trail, &View::sealed(row)?.record)?;
             new.extend(
                 subjects
@@ -189,19 +207,22 @@ impl Reveal<'_> {
         trail: &str,
         record: &Record<'_>,
     ) -> Result<Vec<String>, ArchiveError> {
-        if record.kind == Kind::System || self.revealer.is_erased(trail, record)? {
+        let names_nobody = record.kind == Kind::System || trail == self.revealer.keys.access_trail;
+        if names_nobody || self.revealer.is_erased(trail, record)? {
             return Ok(Vec::new());
         }
         let mut subjects = record.subjects();
-        let profile = (record.kind == Kind::Rejected).then(|| self.keys.profile(trail)).flatten();
+        let profile =
+            (record.kind == Kind::Rejected).then(|| self.revealer.keys.profile(trail)).flatten();
         let Some(profile) = profile else { return Ok(subjects) };
-        for plain in self.revealer.subjects_inside(trail, &profile, record)? {
+        for plain in self.subjects_inside(trail, &profile, record)? {
             if is_erasable(record) {
-                let keys = self.keys.subjects(trail)?;
+                let keys = self.revealer.keys.subjects(trail)?;
                 subjects.extend(keys.tokens(&keys.name(&plain))?.pop());
             } else {
                 subjects.extend(
-                    Pseudonymizer::every_pseudonym(&self.keys.keyring, trail, &plain)?.pop(),
+                    Pseudonymizer::every_pseudonym(&self.revealer.keys.keyring, trail, &plain)?
+                        .pop(),
                 );
             }
         }

@@ -4,6 +4,7 @@ use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
+use sealtrail_door::{Door, Entrance};
 use sealtrail_keys::{
     KeyError, KeyKind, Keyring, Pseudonymizer, Shelf, Subjects, Vault, is_pseudonym,
     is_subject_token,
@@ -27,6 +28,8 @@ pub struct ReadingKeys {
     pub erasable: BTreeSet<String>,
     /// The profiles of the trails that the settings name.
     pub profiles: BTreeMap<String, Arc<Profile>>,
+    /// What those take from their raw topics, or why that is not known here.
+    pub entrances: BTreeMap<String, Result<Entrance, String>>,
     /// The name of the access trail.
     pub access_trail: String,
     /// Whether a reveal must come with a reason.
@@ -47,6 +50,16 @@ impl ReadingKeys {
     /// A trail's part of the store of subject keys.
     pub fn shelf(&self, trail: &str) -> Shelf {
         Shelf::new(self.vault.clone(), trail)
+    }
+
+    /// What unseals and decodes a trail's messages.
+    pub fn door(&self, trail: &str) -> Result<Door, KeyError> {
+        let entrance = self.entrances.get(trail).cloned().transpose();
+        Door::new(
+            &self.keyring,
+            trail,
+            entrance.map_err(KeyError::Unreachable)?.unwrap_or_default(),
+        )
     }
 
     /// Fails if a trail is known to have subject keys, and they are not there. A store that is not

@@ -16,6 +16,7 @@ pub mod package;
 pub mod personal;
 mod prove;
 pub mod query;
+mod revealer;
 pub mod sql;
 pub mod told;
 pub mod verify;
@@ -23,4 +24,5 @@ mod view;
 
 pub use archive::Archive;
 pub use keys::ReadingKeys;
-pub use view::{Revealer, View, may_hide_subjects};
+pub use revealer::{Revealer, may_hide_subjects};
+pub use view::View;

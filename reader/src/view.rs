@@ -1,139 +1,16 @@
 //! A record as people and programs see it, sealed or revealed.
 
-use std::collections::HashMap;
-use std::collections::hash_map::Entry;
-
 use base64::prelude::{BASE64_STANDARD, Engine};
-use sealtrail_keys::{KeyError, Opened, Opener, RecordKey, SubjectKey, is_erasable};
+use sealtrail_keys::Opened;
 use sealtrail_profile::json::{self, Parser};
-use sealtrail_profile::{Intake, Profile, restore};
+use sealtrail_profile::restore;
 use sealtrail_schemas::raw::Raw;
 use sealtrail_schemas::record::{Kind, Record};
 use sealtrail_schemas::time;
 use sealtrail_storage::ArchiveError;
 
-use crate::ReadingKeys;
+use crate::Revealer;
 use crate::query::Row;
-
-const MOST_CACHED_SUBJECTS: usize = 100_000;
-
-/// Opens sealed values. It caches subject keys, so make a new one for each request.
-pub struct Revealer<'a> {
-    keys: &'a ReadingKeys,
-    openers: HashMap<String, Opener>,
-    /// By token; `None` once erased.
-    subjects: HashMap<String, Option<SubjectKey>>,
-}
-
-/// What keeps a record closed.
-pub(crate) enum Lid {
-    /// Nothing in it is sealed.
-    None,
-    Key(RecordKey),
-    /// The key of one of its subjects is gone.
-    Erased,
-}
-
-impl<'a> Revealer<'a> {
-    /// One for work that shows nobody an archived value. Anything else takes a [`crate::access::Reveal`].
-    pub fn unrecorded(keys: &'a ReadingKeys) -> Self {
-        Self { keys, openers: HashMap::new(), subjects: HashMap::new() }
-    }
-
-    /// The keys of an erasable record's subjects, or `None` if any has been erased.
-    fn keys_of(
-        &mut self,
-        trail: &str,
-        record: &Record<'_>,
-    ) -> Result<Option<Vec<SubjectKey>>, KeyError> {
-        let mut keys = Vec::new();
-        for token in if is_erasable(record) { record.subjects() } else { Vec::new() } {
-            if self.subjects.len() == MOST_CACHED_SUBJECTS {
-                self.subjects.clear();
-            }
-            let key = match self.subjects.entry(token) {
-                Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(new) => {
-                    let key = self.keys.subjects(trail)?.by_token(new.key())?;
-                    new.insert(key)
-                }
-            };
-            let Some(key) = key else { return Ok(None) };
-            keys.push(key.clone());
-        }
-        Ok(Some(keys))
-    }
-
-    /// Whether one of a record's subjects has been erased.
-    pub fn is_erased(&mut self, trail: &str, record: &Record<'_>) -> Result<bool, KeyError> {
-        Ok(self.keys_of(trail, record)?.is_none())
-    }
-
-    /// Opens a record, unless one of its subjects has been erased.
-    pub fn open<'r>(
-        &mut self,
-        trail: &str,
-        record: &Record<'r>,
-    ) -> Result<Option<Opened<'r>>, KeyError> {
-        match self.lid(trail, record)? {
-            Lid::None => Ok(Some(Vec::new())),
-            Lid::Key(key) => key.open(trail, record).map(Some),
-            Lid::Erased => Ok(None),
-        }
-    }
-
-    /// What it takes to open a record.
-    pub(crate) fn lid(&mut self, trail: &str, record: &Record<'_>) -> Result<Lid, KeyError> {
-        let Some(keys) = self.keys_of(trail, record)? else { return Ok(Lid::Erased) };
-        let key = keys.split_first().map(|(first, further)| first.joined(further));
-        let opener = self.openers.entry(trail.to_owned()).or_insert_with(|| Opener::new(trail));
-        Ok(opener.key_of(&self.keys.keyring, key.as_ref(), record)?.map_or(Lid::None, Lid::Key))
-    }
-
-    /// The message of a rejected row, without the frame of a raw topic, unless it has been erased.
-    fn message(&mut self, trail: &str, record: &Record<'_>) -> Result<Option<Vec<u8>>, KeyError> {
-        let message = self.open(trail, record)?.and_then(|mut opened| opened.pop());
-        Ok(message.map(|(_, it)| Raw::decode(&it).map_or(&it[..], |raw| raw.fields).to_vec()))
-    }
-
-    /// What a row was made from, as far as it was kept: its event, or the message that was rejected.
-    /// `None` if it has been erased.
-    pub fn content(
-        &mut self,
-        trail: &str,
-        record: &Record<'_>,
-    ) -> Result<Option<Vec<u8>>, KeyError> {
-        if record.kind == Kind::Rejected {
-            return self.message(trail, record);
-        }
-        let Some(opened) = self.open(trail, record)? else { return Ok(None) };
-        let texts =
-            opened.iter().map(|(path, text)| (*path, str::from_utf8(text).unwrap_or("null")));
-        let event = restore::event(record, &texts.collect::<Vec<_>>());
-        Ok(Some(event.map_err(|_| KeyError::DoesNotOpen)?.into_bytes()))
-    }
-
-    /// The plain subjects that this profile can make out in a row which it rejected, or which another
-    /// profile made. The row's own columns may not show them.
-    pub fn subjects_inside(
-        &mut self,
-        trail: &str,
-        profile: &Profile,
-        record: &Record<'_>,
-    ) -> Result<Vec<String>, KeyError> {
-        let message = may_hide_subjects(record, profile).then(|| self.content(trail, record));
-        Ok(message
-            .transpose()?
-            .flatten()
-            .map_or(Vec::new(), |it| Intake::default().subjects(profile, &it)))
-    }
-}
-
-/// Whether a profile may find subjects in a row that its columns do not name.
-pub fn may_hide_subjects(record: &Record<'_>, profile: &Profile) -> bool {
-    record.kind == Kind::Rejected
-        || (record.kind == Kind::Event && record.profile != profile.reference())
-}
 
 /// A row, ready to be shown.
 pub struct View<'a> {
@@ -166,7 +43,7 @@ impl<'a> View<'a> {
     }
 
     /// Decodes a row and opens it.
-    pub fn opened(row: &'a Row, revealer: &mut Revealer<'_>) -> Result<Self, ArchiveError> {
+    pub fn opened(row: &'a Row, revealer: &mut Revealer) -> Result<Self, ArchiveError> {
         let Self { trail, record, .. } = Self::sealed(row)?;
         let opened = revealer.open(trail, &record)?;
         Ok(Self::with_values(trail, record, opened))

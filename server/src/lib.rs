@@ -23,6 +23,7 @@ mod signin;
 mod tail;
 mod zgw;
 
+use std::cell::Cell;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -103,6 +104,8 @@ struct Look<'a> {
     notes: Notes,
     /// What could not be read while the searches were worked out.
     damage: Vec<Damage>,
+    /// The reveal, if working them out has begun it.
+    begun: Cell<Option<Reveal<'a>>>,
 }
 
 /// What a caller wants to see.
@@ -164,9 +167,9 @@ impl Turn<'_> {
         }
         let unarchived = &|search: &Search| self.sources.tail.matching(search);
         let damage = resolved.refine(&keys.archive, unarchived, reveal.as_mut())?;
-        drop(reveal);
+        let begun = Cell::new(reveal);
         let Resolved { searches, recordable, notes } = resolved;
-        Ok(Look { app: self, caller, wish, keys, searches, recordable, notes, damage })
+        Ok(Look { app: self, caller, wish, keys, searches, recordable, notes, damage, begun })
     }
 }
 
@@ -261,9 +264,12 @@ impl App {
     }
 }
 
-impl Look<'_> {
+impl<'a> Look<'a> {
     /// What opens its rows, if it is a reveal.
-    fn reveal(&self) -> Result<Option<Reveal<'_>>, Problem> {
+    fn reveal(&self) -> Result<Option<Reveal<'a>>, Problem> {
+        if let Some(begun) = self.begun.take() {
+            return Ok(Some(begun));
+        }
         let (access, log) =
             (self.wish.access(self.caller, &self.recordable), &*self.app.sources.log);
         let reveal = (self.wish.action == Action::Reveal).then(|| access.reveal(log, &self.keys));

@@ -123,10 +123,8 @@ pub fn erase(settings: &Settings, args: &EraseArgs) -> Outcome {
         .subject
         .as_deref()
         .map_or(Whom::Row(args.id.as_deref().unwrap_or_default()), Whom::Subject);
-    let entrance = settings.trails.get(&args.trail).map(|trail| trail.entrance(settings));
-    let entrance = entrance.transpose()?.unwrap_or_default();
     with_subjects(settings, &args.trail, &args.reason, |custodian| {
-        let erasure = custodian.plan_erasure(&whom, entrance)?;
+        let erasure = custodian.plan_erasure(&whom)?;
         name_damage(
             &erasure.damage,
             "any rows of the subject in there are erased too, and are not counted",
@@ -366,10 +364,10 @@ pub struct ReplayArgs {
 
 pub fn replay(settings: &Arc<Settings>, args: &ReplayArgs) -> Outcome {
     let (trail, mut settings) = (args.trail.resolve(settings)?, Settings::clone(settings));
-    let (name, entrance) = (trail.name.clone(), trail.entrance(&settings)?);
+    let name = trail.name.clone();
     settings.trails.insert(name.clone(), trail);
     let (result, settled) = with_subjects(&settings, &name, &args.reason, |custodian| {
-        let result = custodian.replay(entrance, args.dry_run)?;
+        let result = custodian.replay(args.dry_run)?;
         Ok((result, if args.dry_run { Settled::default() } else { custodian.settle()? }))
     })?;
     if args.json {

@@ -363,12 +363,17 @@ impl Settings {
         let (archive, keyring) = self.archive()?;
         let erasable = self.trails.values().filter(|trail| trail.is_erasable());
         let profiles = self.trails.values().map(|it| (it.name.clone(), it.profile.clone()));
+        // Few reads need a registry, so a reader may lack its secret.
+        let entrance = |trail: &Trail| {
+            (trail.name.clone(), trail.entrance(self).map_err(|failure| failure.to_string()))
+        };
         Ok(ReadingKeys {
             archive: Arc::new(archive),
             keyring: Arc::new(keyring),
             vault: self.vault()?,
             erasable: erasable.map(|trail| trail.name.clone()).collect(),
             profiles: profiles.collect(),
+            entrances: self.trails.values().map(entrance).collect(),
             access_trail: self.access_trail(),
             needs_reason: self.file.reveal.require_reason,
         })

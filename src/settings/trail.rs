@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::SignedDuration;
-use sealtrail_assembler::Entrance;
+use sealtrail_door::Entrance;
 use sealtrail_evidence::summary::LockMode;
 use sealtrail_kafka::TopicPlan;
 use sealtrail_keys::Vault;

@@ -141,9 +141,16 @@ fn avro_that_was_rejected_is_replayed_once_and_erased_with_its_subject() {
 
     let url = registry(Arc::new(AtomicU16::new(200)));
     let site = site.with(&format!("trails.TRAIL.schema_registry = '{url}'"));
+    site.run("access-request --subject a --reason request --out a.zip").ok().says("2 events");
     let logged =
         r#"{"actionData":{"n":1},"agentID":{"id":"a"},"timeStamp":"2023-11-14T22:13:20Z"}"#;
     site.import(logged).ok();
+    site.run("hold place --trail TRAIL --subject a --reason dispute").ok();
+    let rejected = site.query("--kind rejected")[0]["id"].as_str().unwrap().to_owned();
+    site.run(&format!("erase --trail TRAIL --id {rejected} --reason request --yes"))
+        .exits(2)
+        .says("legal hold");
+    site.run("hold release --trail TRAIL hold-1 --reason settled --yes").ok();
     site.run("replay --trail TRAIL").ok().says("0 replayed, 2 archived already");
     site.run("erase --trail TRAIL --subject a --reason request --yes").ok().says("3 archived rows");
     assert!(site.query("--kind rejected --reveal").iter().all(|row| row["secure"].is_null()));

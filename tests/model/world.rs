@@ -135,6 +135,7 @@ impl<'a> World<'a> {
             vault: Arc::new(StoreVault(Arc::new(Memory::new(&fuse)))),
             erasable: BTreeSet::new(),
             profiles: [(TRAIL.to_owned(), setting.profile.clone())].into(),
+            entrances: Default::default(),
             access_trail: "access".into(),
             needs_reason: false,
         };
@@ -251,7 +252,8 @@ impl<'a> World<'a> {
             .try_for_each(|message| partition.recall(&macs, &[], message).map(drop))?;
         let vault = self.erasable.then_some(&self.keys.vault);
         let mut keys = TrailKeys::draw(keyring, vault, TRAIL, now)?;
-        keys.prepare(profile, self.raw[self.assembled..].iter().map(String::as_bytes))?;
+        let first = Input { now, erase_delay: Some(0), ..Input::default() }.arrival(None);
+        keys.prepare(profile, self.raw[self.assembled..].iter().map(String::as_bytes), &first)?;
         for (message, position) in self.raw.iter().map(String::as_bytes).zip(0..) {
             let input = Input { message, position, now, erase_delay: Some(0), ..Input::default() };
             partition.assemble(&mut Assembler::default(), profile, &mut keys, &macs, input)?;
@@ -332,8 +334,7 @@ impl<'a> World<'a> {
     pub fn erase(&self, subject: u8) -> Outcome {
         let subject = name(subject);
         self.act(|custodian| {
-            Ok(custodian
-                .erase(&custodian.plan_erasure(&Whom::Subject(&subject), Default::default())?)?)
+            Ok(custodian.erase(&custodian.plan_erasure(&Whom::Subject(&subject))?)?)
         })
     }
 
@@ -344,9 +345,7 @@ impl<'a> World<'a> {
     }
 
     pub fn replay(&self) -> Outcome {
-        self.with_profile(&self.setting.mended_profile, |it| {
-            Ok(it.replay(Default::default(), false).map(drop)?)
-        })
+        self.with_profile(&self.setting.mended_profile, |it| Ok(it.replay(false).map(drop)?))
     }
 
     /// Runs `work` while one of the segments is damaged, in its rows or in its seal.

@@ -32,6 +32,7 @@ CRATES = {
     "lib/anchor": KAFKA,
     "lib/intake": IO,
     "lib/registry": KAFKA,
+    "lib/door": KAFKA,
     "lib/kafka": HTTP | {"sealtrail-aws", "object_store"},
 }
 

@@ -53,7 +53,7 @@ impl<'a, B: Broker> Driver<'a, B> {
         let event = match machine.next(now) {
             Action::Read(gather) => Event::Read(broker.read(gather)),
             Action::FetchKeys(at) => {
-                Event::Keys(at, keys.fetch(at.trail, machine.waiting(at), now)?)
+                Event::Keys(at, keys.fetch(at.trail, machine.ahead(at), machine.waiting(at), now)?)
             }
             Action::MeasureRaw(at, question) => {
                 Event::RawBounds(at, question, broker.bounds(raw(at), at.partition)?)
@@ -63,7 +63,7 @@ impl<'a, B: Broker> Driver<'a, B> {
                 .map_or_else(Event::NotCommitted, Event::Committed),
             Action::LoadKeyring => keys.refresh()?.map_or(Event::Done, Event::NewMacs),
             Action::CheckKeys(trail) => {
-                keys.fetch(trail, [].into_iter(), now).map(|_| Event::Done)?
+                keys.fetch(trail, None, [].into_iter(), now).map(|_| Event::Done)?
             }
             Action::EraseDue(trail) => {
                 keys.erase_due(trail, machine.settled(trail), now)?;

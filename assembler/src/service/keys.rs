@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use sealtrail_keys::{Digester, KeyError, Keyring, LiveKeyring, MacKeys};
+use sealtrail_door::Door;
+use sealtrail_keys::{Arrival, Digester, KeyError, Keyring, LiveKeyring, MacKeys};
 use sealtrail_service::Now;
 
 use super::Trail;
-use crate::{Door, Partition, TrailKeys};
+use crate::{Partition, TrailKeys};
 
 pub(super) struct Keys<'a> {
     live: &'a LiveKeyring,
@@ -23,12 +24,19 @@ pub(super) struct Handed {
 struct Drawn<'a> {
     trail: &'a Trail,
     keys: Option<Handed>,
+    /// Whether those are from an older keyring.
+    is_stale: bool,
     knows_holds: bool,
 }
 
 impl<'a> Keys<'a> {
     pub fn new(live: &'a LiveKeyring, trails: &'a [Trail]) -> Self {
-        let trails = trails.iter().map(|trail| Drawn { trail, keys: None, knows_holds: true });
+        let trails = trails.iter().map(|trail| Drawn {
+            trail,
+            keys: None,
+            is_stale: false,
+            knows_holds: true,
+        });
         Self { live, keyring: live.current(), trails: trails.collect() }
     }
 
@@ -48,31 +56,49 @@ impl<'a> Keys<'a> {
             return Ok(None);
         }
         self.keyring = keyring;
-        self.trails.iter_mut().for_each(|drawn| drawn.keys = None);
+        self.trails.iter_mut().for_each(|drawn| drawn.is_stale = true);
         self.macs().map(Some)
     }
 
     fn fresh(&mut self, trail: usize, now: Now) -> Result<&mut Handed, KeyError> {
-        let (Drawn { trail, keys, .. }, now) = (&mut self.trails[trail], now.wall.as_microsecond());
-        let draw = || {
-            let door = Door::new(&self.keyring, &trail.name, trail.entrance.clone())?;
-            let keys = TrailKeys::draw(&self.keyring, trail.vault.as_ref(), &trail.name, now);
-            keys.map(|keys| Handed { keys, door })
+        let (Drawn { trail, keys, is_stale, .. }, now) =
+            (&mut self.trails[trail], now.wall.as_microsecond());
+        let door = || Door::new(&self.keyring, &trail.name, trail.entrance.clone());
+        let handed = match keys {
+            Some(handed) => handed,
+            None => {
+                let drawn = TrailKeys::draw(&self.keyring, trail.vault.as_ref(), &trail.name, now)?;
+                *is_stale = false;
+                keys.insert(Handed { keys: drawn, door: door()? })
+            }
         };
-        let usable = keys.take().filter(|it| !it.keys.is_worn(now)).map_or_else(draw, Ok)?;
-        Ok(keys.insert(usable))
+        if *is_stale || handed.keys.is_worn(now) {
+            handed.door = door()?;
+            handed.keys.renew(&self.keyring, now)?;
+            *is_stale = false;
+        }
+        Ok(handed)
     }
 
-    /// A trail's keys, with those of these messages' subjects at hand.
+    /// A trail's keys, with those of these messages' subjects at hand. They are the next of `partition`.
     pub fn fetch<'m>(
         &mut self,
         trail: usize,
+        partition: Option<&Partition>,
         messages: impl Iterator<Item = &'m [u8]>,
         now: Now,
     ) -> Result<&mut Handed, KeyError> {
+        let (origin, position) = partition.map_or(("", 0), |it| (it.origin(), it.next() as i64));
+        let first = Arrival {
+            origin,
+            position,
+            streamed: true,
+            time: None,
+            now: now.wall.as_microsecond(),
+        };
         let profile = &self.trails[trail].trail.profile;
         let handed = self.fresh(trail, now)?;
-        handed.keys.prepare_behind(Some(&mut handed.door), profile, messages)?;
+        handed.keys.prepare_behind(Some(&mut handed.door), profile, messages, &first)?;
         Ok(handed)
     }
 

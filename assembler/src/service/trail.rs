@@ -3,10 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use sealtrail_door::Entrance;
 use sealtrail_keys::Vault;
 use sealtrail_profile::{AlarmRule, Profile};
-
-use crate::Entrance;
 
 /// A trail to assemble.
 pub struct Trail {

@@ -56,7 +56,7 @@ pub struct Contents<'a> {
 
 struct Rows<'a> {
     custodian: &'a Custodian<'a>,
-    revealer: Revealer<'a>,
+    revealer: Revealer,
     /// The records that were on their way when the import began.
     underway: Vec<Vec<u8>>,
     parts: HashMap<Part, Tally>,
@@ -125,7 +125,7 @@ impl Rows<'_> {
     fn each(
         &mut self,
         search: Search,
-        mut visit: impl FnMut(&mut Revealer<'_>, &Record<'_>) -> Looked,
+        mut visit: impl FnMut(&mut Revealer, &Record<'_>) -> Looked,
     ) -> Looked {
         let mut taken = HashSet::new();
         for record in self.underway.iter().flat_map(|body| Record::decode(body)) {

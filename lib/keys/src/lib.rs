@@ -59,6 +59,9 @@ pub enum KeyError {
     /// Something that keys depend on did not answer. Trying again may help.
     #[error("{0}")]
     Unreachable(String),
+    /// A rejected message cannot be unsealed or decoded here, so it may be about anyone.
+    #[error("cannot tell whom a rejected message is about: {0}")]
+    Unread(String),
     /// The keyring does not belong with the archive, or is not shown to.
     #[error("{0}")]
     Foreign(String),

@@ -14,12 +14,12 @@ pub mod end;
 pub mod history;
 pub mod identity;
 pub mod listing;
-pub mod parallel;
 pub mod segment;
 mod signposts;
 pub mod store;
 mod writer;
 
+pub use sealtrail_parallel as parallel;
 pub use writer::{Policy, Sealed, SystemRow, Writer};
 
 use sealtrail_evidence::summary::SealError;

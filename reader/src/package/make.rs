@@ -23,7 +23,7 @@ use super::vouching::Vouching;
 use super::{EVENTS, MANIFEST, PAGE, PROOFS, PackageError};
 use crate::access::Reveal;
 use crate::query::{Damage, Filter, Row, Search};
-use crate::view::Lid;
+use crate::revealer::Lid;
 use crate::{Archive, View};
 
 /// So many records, or so many bytes of them, are revealed with one entry in the access trail.

@@ -5,6 +5,7 @@ mod document;
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
+use sealtrail_keys::KeyError;
 use sealtrail_profile::{Column, Profile};
 use sealtrail_schemas::record::{Kind, Record};
 use sealtrail_schemas::time;
@@ -152,6 +153,13 @@ impl Request<'_> {
         }
         request.gather(&trails, reveal, &mut gathered)?;
         let events = request.entries(&gathered, reveal)?;
+        if let Some(why) = reveal.unread.take() {
+            tracing::warn!("{}", KeyError::Unread(why));
+            caveats.push(
+                "Some rejected messages could not be read here, and may be about this person."
+                    .into(),
+            );
+        }
         let damage = gathered.damage;
         if !damage.is_empty() {
             caveats
@@ -241,21 +249,22 @@ impl Request<'_> {
         gathered: &Gathered,
         reveal: &mut Reveal<'_>,
     ) -> Result<Vec<Entry>, ArchiveError> {
-        let mut forms = BTreeMap::new();
+        let (mut forms, mut profiles) = (BTreeMap::new(), BTreeMap::new());
         for trail in gathered.rows.keys().map(|place| &*place.trail).collect::<BTreeSet<_>>() {
             forms.insert(
                 trail,
                 [self.forms(trail, Column::Subject)?, self.forms(trail, Column::Actor)?].concat(),
             );
+            profiles
+                .extend(self.keys.every_profile(trail)?.into_iter().next().map(|it| (trail, it)));
         }
         let (mut teller, mut entries) = (Teller::new(self.keys), BTreeMap::new());
         let (mut open, mut closed, mut marks) = (Vec::new(), Vec::new(), BTreeMap::new());
         for (place, (row, role)) in &gathered.rows {
-            let (record, profiles) =
-                (View::sealed(row)?.record, self.keys.every_profile(&place.trail)?);
+            let record = View::sealed(row)?.record;
             // An earlier profile may not have named everyone in it.
             let present = profiles
-                .first()
+                .get(&*place.trail)
                 .filter(|it| record.kind == Kind::Event && may_hide_subjects(&record, it));
             let mut others = others(&record, *role, &forms[&*place.trail]);
             if let Some(profile) = present {

@@ -235,6 +235,14 @@ impl<'a, M: Delivered> Machine<'a, M> {
         self.slots.get(&place).into_iter().flat_map(|slot| &slot.waiting).map(M::payload)
     }
 
+    /// The partition that they wait for.
+    pub fn ahead(&self, place: Place) -> Option<&Partition> {
+        match &self.slots.get(&place)?.state {
+            State::Ahead(partition) => Some(partition),
+            _ => None,
+        }
+    }
+
     /// A trail's partitions whose output is all committed.
     pub fn settled(&self, trail: usize) -> impl Iterator<Item = &Partition> + Clone {
         self.slots.range(Place::all_of(trail)).filter_map(|(_, slot)| match &slot.state {

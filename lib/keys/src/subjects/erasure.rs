@@ -4,7 +4,7 @@
 //! however often its event comes by. It retires those keys at once. They are destroyed only when
 //! the request is safely on record and they have passed the gate. Each step is safe to repeat.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 
 use sealtrail_evidence::gate::{Cleared, Cover, Destructible, Gate, Verdict};
@@ -47,19 +47,27 @@ pub struct Request {
 }
 
 impl Request {
+    fn follows(&self, event: &Arrival<'_>) -> bool {
+        event.origin == self.origin && event.position <= self.position
+    }
+
+    fn is_open_to(&self, event: &Arrival<'_>) -> bool {
+        // An assembler would not learn that an import has ended.
+        event.now < self.open_until && (self.streamed || !event.streamed)
+    }
+
+    /// Whether it may take an event that lies here or further on, whatever that event's time.
+    pub(super) fn may_take(&self, first: &Arrival<'_>) -> bool {
+        self.follows(first) || self.is_open_to(first)
+    }
+
     /// Whether an event of the same subject comes before this one, and so is erased with it.
     fn takes(&self, event: &Arrival<'_>) -> bool {
-        let same_origin = event.origin == self.origin;
-        if same_origin && event.position <= self.position {
-            return true;
-        }
-        // An assembler would not learn that an import has ended.
-        let is_open = event.now < self.open_until && (self.streamed || !event.streamed);
-        is_open
-            && match event.time.zip(self.time) {
-                Some((time, ours)) if time != ours => time < ours,
-                _ => !same_origin,
-            }
+        let is_earlier = match event.time.zip(self.time) {
+            Some((time, ours)) if time != ours => time < ours,
+            _ => event.origin != self.origin,
+        };
+        self.follows(event) || (self.is_open_to(event) && is_earlier)
     }
 }
 
@@ -74,9 +82,9 @@ pub(super) fn request_id(identity: &[&[u8]]) -> String {
 pub struct Due {
     /// Its object's name.
     #[serde(skip)]
-    id: String,
+    pub(super) id: String,
     /// The name of its subject.
-    name: String,
+    pub(super) name: String,
     /// The keys that go. The first is the one in its `erasure` row.
     pub tokens: Vec<String>,
     /// When it was asked for, in UTC microseconds.
@@ -98,30 +106,6 @@ impl Due {
     /// Whether it is one of format 1, which says no more than when it was asked for.
     pub fn is_bare(&self) -> bool {
         is_subject_token(&self.id)
-    }
-}
-
-/// The erasures that were due when the store was last asked.
-#[derive(Default)]
-pub(super) struct Pending {
-    by_id: BTreeMap<String, Due>,
-    ids_by_name: HashMap<String, Vec<String>>,
-    tokens: HashSet<String>,
-}
-
-impl Pending {
-    fn add(&mut self, due: Due) {
-        self.tokens.extend(due.tokens.iter().cloned());
-        self.ids_by_name.entry(due.name.clone()).or_default().push(due.id.clone());
-        self.by_id.insert(due.id.clone(), due);
-    }
-
-    pub fn dooms(&self, token: &str) -> bool {
-        self.tokens.contains(token)
-    }
-
-    pub fn concerns(&self, name: &str) -> bool {
-        self.ids_by_name.contains_key(name)
     }
 }
 
@@ -173,52 +157,13 @@ impl Destructible for Victim {
 }
 
 impl Subjects {
-    fn read_due(&self, id: &str) -> Result<Option<Due>, KeyError> {
-        let path = self.shelf.path("due", id);
-        let Some(text) = self.shelf.text(&path)? else {
-            return Ok(None);
-        };
-        let due = match text.parse() {
-            Ok(asked) if is_subject_token(id) => {
-                let (name, tokens) =
-                    (self.shelf.name_of(id)?.unwrap_or_default(), vec![id.to_owned()]);
-                Some(Due { id: String::new(), name, tokens, asked, event: None, recorded: false })
-            }
-            _ => serde_json::from_str(&text).ok().filter(|due: &Due| !due.tokens.is_empty()),
-        };
-        Ok(Some(Due { id: id.to_owned(), ..due.ok_or_else(|| self.shelf.damaged(&path))? }))
-    }
-
-    /// Fetches only the requests that are new, as a hold may keep thousands waiting.
-    pub(super) fn read_pending(&mut self) -> Result<(), KeyError> {
-        let mut pending = Pending::default();
-        for id in self.shelf.listed("due")? {
-            let known = self.pending.by_id.get(&id).cloned();
-            let due = known.map_or_else(|| self.read_due(&id), |due| Ok(Some(due)))?;
-            due.into_iter().for_each(|due| pending.add(due));
-        }
-        self.pending = pending;
-        Ok(())
-    }
-
-    /// The erasures that are due. It asks the store.
-    pub fn due(&mut self) -> Result<Vec<Due>, KeyError> {
-        self.read_pending()?;
-        Ok(self.pending.by_id.values().cloned().collect())
-    }
-
     /// The key of a pending erasure that takes this event in.
     pub(super) fn doomed_key(
         &self,
         name: &str,
         arrival: &Arrival<'_>,
     ) -> Result<Option<SubjectKey>, KeyError> {
-        let Some(ids) = self.pending.ids_by_name.get(name) else {
-            return Ok(None);
-        };
-        let takers = ids
-            .iter()
-            .filter_map(|id| self.pending.by_id.get(id))
+        let takers = (self.pending.of(name))
             .filter(|due| due.event.as_ref().is_some_and(|request| request.takes(arrival)));
         let first = takers.min_by_key(|due| (due.asked, due.event.as_ref().map(|at| at.position)));
         first.map_or(Ok(None), |due| self.by_token(&due.tokens[0]))
@@ -262,7 +207,7 @@ impl Subjects {
         let event = Request { origin: origin.to_owned(), position, streamed, time, open_until };
         let due = Due { id, name, tokens, asked, event: Some(event), recorded };
         self.store_due(&due)?;
-        self.retire(&due.tokens)?;
+        self.retire_for(&due.tokens, Some(&due.id))?;
         self.cache.remove(&due.name);
         let token = due.tokens[0].clone();
         self.pending.add(due);
@@ -295,6 +240,10 @@ impl Subjects {
 
     /// Stops keys from sealing new events. They still open their rows, and are found by their subject.
     pub fn retire(&self, tokens: &[String]) -> Result<(), KeyError> {
+        self.retire_for(tokens, None)
+    }
+
+    fn retire_for(&self, tokens: &[String], due: Option<&str>) -> Result<(), KeyError> {
         for token in tokens {
             let Some(name) = self.shelf.name_of(token)? else { continue };
             let mut retired = self.retired(&name)?;
@@ -309,7 +258,7 @@ impl Subjects {
                 self.shelf.vault.delete(&by_name)?;
             }
         }
-        self.shelf.start_epoch()
+        self.shelf.announce(tokens, due)
     }
 
     /// Destroys the keys. There is no way back.
@@ -335,7 +284,7 @@ impl Subjects {
     }
 
     /// Carries out an erasure that is on record, and says whether the holds let it.
-    pub fn carry_out(&self, due: &Due, gate: &Gate) -> Result<bool, KeyError> {
+    pub fn carry_out(&mut self, due: &Due, gate: &Gate) -> Result<bool, KeyError> {
         let passes = |gate: &Gate, are_shared| {
             let Ok(verdict) =
                 gate.pass(Victim { due: due.clone(), rows: Rows::Unexamined { are_shared } });
@@ -347,7 +296,11 @@ impl Subjects {
         // A hold may have been placed while the erasures before this one were carried out.
         let are_shared = self.is_shared(&due.tokens)?;
         match self.shelf.gate()?.as_ref().map(|gate| passes(gate, are_shared)) {
-            Some(Verdict::Clear(victim)) => self.destroy(&victim).map(|()| true),
+            Some(Verdict::Clear(victim)) => {
+                self.destroy(&victim)?;
+                self.pending.remove(&due.id);
+                Ok(true)
+            }
             Some(Verdict::Held(_)) | None => Ok(false),
         }
     }

@@ -4,12 +4,15 @@
 //! whose layout `docs/format.md` gives. A subject has at most one current key, which seals its new
 //! events. A key that is to be erased is first retired, and a hold may keep it like that for years.
 
+mod changes;
 mod erasure;
+mod pending;
 mod shelf;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use sealtrail_parallel as parallel;
 use zeroize::Zeroizing;
 
 pub use self::erasure::{Arrival, Due, Request, SealedRow, Victim};
@@ -19,12 +22,15 @@ use crate::secret::{Prf, Secret, apply};
 use crate::{KeyError, KeyKind, Keyring};
 
 const MOST_CACHED: usize = 200_000;
-const PARALLEL_REQUESTS: usize = 32;
+/// How many objects are read at once. A server has several readers, and each request takes a socket.
+const MOST_READS: usize = 64;
 
 /// Unlocked, unversioned storage for small objects.
 pub trait Vault: Send + Sync {
     /// Its URL or folder, for messages.
     fn location(&self) -> &str;
+    /// How many calls are worth making at once.
+    fn width(&self) -> usize;
     /// An object, if it is there.
     fn get(&self, path: &str) -> Result<Option<Vec<u8>>, KeyError>;
     /// Stores an object unless its path is taken. After an error, read the path to learn which.
@@ -70,12 +76,12 @@ impl SubjectKey {
 pub struct Subjects {
     shelf: Shelf,
     names: Prf,
-    /// Keys for sealing, by name. They are good while `epoch` is the store's.
+    /// Keys for sealing, by name. They are good up to the last change that was `seen`.
     cache: HashMap<String, SubjectKey>,
     /// The tokens that are known to be marked as shared.
     shared: HashSet<String>,
-    epoch: Vec<u8>,
-    pending: erasure::Pending,
+    seen: changes::Seen,
+    pending: pending::Pending,
 }
 
 impl Subjects {
@@ -87,8 +93,8 @@ impl Subjects {
             names,
             cache: HashMap::new(),
             shared: HashSet::new(),
-            epoch: Vec::new(),
-            pending: erasure::Pending::default(),
+            seen: changes::Seen::default(),
+            pending: pending::Pending::default(),
         })
     }
 
@@ -118,13 +124,21 @@ impl Subjects {
 
     /// The key of a token, unless it has been erased. It asks the store.
     pub fn by_token(&self, token: &str) -> Result<Option<SubjectKey>, KeyError> {
-        if !crate::is_subject_token(token) {
-            return Err(KeyError::DoesNotOpen);
+        Ok(self.by_tokens(&[token.to_owned()])?.pop().flatten())
+    }
+
+    /// The same for many, in their order.
+    pub fn by_tokens(&self, tokens: &[String]) -> Result<Vec<Option<SubjectKey>>, KeyError> {
+        let keys = parallel::map(tokens, self.shelf.read_width(), |token| {
+            if !crate::is_subject_token(token) {
+                return Err(KeyError::DoesNotOpen);
+            }
+            Ok(self.shelf.read(&self.shelf.path("tokens", token))?.map(|(key, _)| key))
+        })?;
+        if keys.iter().any(Option::is_none) {
+            self.shelf.require()?;
         }
-        match self.shelf.read(&self.shelf.path("tokens", token))? {
-            Some((key, _)) => Ok(Some(key)),
-            None => self.shelf.require().map(|()| None),
-        }
+        Ok(keys)
     }
 
     /// The key at a name's path, once it is certain that readers find it by its token.
@@ -152,7 +166,9 @@ impl Subjects {
         let by_name = self.shelf.path("names", name);
         match self.named(&by_name)? {
             // Whoever asked for its erasure stopped before retiring it.
-            Some(key) if self.pending.dooms(&key.token) => self.retire(&[key.token])?,
+            Some(key) if self.pending.of(name).any(|due| due.tokens.contains(&key.token)) => {
+                self.retire(&[key.token])?;
+            }
             Some(key) => return Ok(key),
             None => {}
         }
@@ -174,34 +190,45 @@ impl Subjects {
     /// Gets ready to seal for these subjects, making the keys that are missing.
     ///
     /// Call it after the events have been read. An erasure that had ended before one of them was
-    /// sent has then changed the epoch, so that event gets a new key and stays readable.
-    pub fn prepare<'a>(&mut self, subjects: impl Iterator<Item = &'a str>) -> Result<(), KeyError> {
-        let epoch = self.shelf.epoch()?;
-        if epoch != self.epoch || self.cache.len() > MOST_CACHED {
-            self.read_pending()?;
-            (self.cache, self.shared, self.epoch) = (HashMap::new(), HashSet::new(), epoch);
+    /// sent has then been announced, so that event gets a new key and stays readable.
+    ///
+    /// None of the events lies before `first`, which need not have a time.
+    pub fn prepare<'a>(
+        &mut self,
+        subjects: impl Iterator<Item = &'a str>,
+        first: &Arrival<'_>,
+    ) -> Result<(), KeyError> {
+        if self.cache.len() > MOST_CACHED {
+            (self.cache, self.shared) = Default::default();
         }
-        let names: HashSet<_> = subjects
-            .map(|subject| self.name(subject))
-            .filter(|name| !self.cache.contains_key(name) && !self.pending.concerns(name))
-            .collect();
-        let names: Vec<_> = names.into_iter().collect();
-        let fetch = |share: &[String]| {
-            share.iter().map(|name| Ok((name.clone(), self.find_or_make(name)?))).collect()
-        };
-        let fetched: Vec<Result<Vec<_>, KeyError>> = std::thread::scope(|scope| {
-            let shares = names.chunks(names.len().div_ceil(PARALLEL_REQUESTS).max(1));
-            let threads: Vec<_> = shares.map(|share| scope.spawn(|| fetch(share))).collect();
-            threads
-                .into_iter()
-                .map(|thread| {
-                    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-                })
-                .collect()
-        });
-        for share in fetched {
-            self.cache.extend(share?);
+        self.catch_up()?;
+        // A key for a subject whose events are all erased with it would be a trace of that subject.
+        let is_wanted =
+            |name: &String| !self.cache.contains_key(name) && !self.pending.may_take(name, first);
+        let names: HashSet<_> = subjects.map(|it| self.name(it)).filter(is_wanted).collect();
+        let fetch = |name: String| self.find_or_make(&name).map(|key| (name, key));
+        let fetched = parallel::map(names, self.shelf.vault.width(), fetch)?;
+        self.cache.extend(fetched);
+        Ok(())
+    }
+
+    /// Forgets the keys that have been retired since the last call, and learns of new erasures.
+    fn catch_up(&mut self) -> Result<(), KeyError> {
+        let (news, seen) = self.shelf.changes_since(&self.seen)?;
+        match news {
+            Some(changes) if changes.is_empty() => {}
+            Some(changes) => {
+                let retired: HashSet<_> = changes.iter().flat_map(|it| &it.tokens).collect();
+                self.cache.retain(|_, key| !retired.contains(&key.token));
+                self.shared.retain(|token| !retired.contains(token));
+                self.read_due_again(changes.iter().filter_map(|it| it.due.clone()).collect())?;
+            }
+            None => {
+                (self.cache, self.shared) = Default::default();
+                self.read_pending()?;
+            }
         }
+        self.seen = seen;
         Ok(())
     }
 

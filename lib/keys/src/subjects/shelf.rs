@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 use serde::{Deserialize, Serialize};
 
 use super::erasure::request_id;
-use super::{Arrival, SubjectKey, Vault};
+use super::{Arrival, MOST_READS, SubjectKey, Vault};
 use crate::KeyError;
 use crate::secret::Secret;
 
@@ -49,7 +49,11 @@ impl Shelf {
         format!("{}/{kind}/{name}", self.trail)
     }
 
-    fn own_path(&self, name: &str) -> String {
+    pub(super) fn read_width(&self) -> usize {
+        self.vault.width().min(MOST_READS)
+    }
+
+    pub(super) fn own_path(&self, name: &str) -> String {
         format!("{}/{name}", self.trail)
     }
 
@@ -130,10 +134,15 @@ impl Shelf {
 
     /// Whether one of those has ruled out that this event asks for an erasure.
     pub fn has_had_its_turn(&self, id: &str, arrival: &Arrival<'_>) -> Result<bool, KeyError> {
-        let path = self.own_path("archived");
-        if let Some(text) = self.text(&path)? {
+        // In a copy of its topic, an event without an id has another place, and so another id.
+        let time = arrival.time.filter(|_| id.starts_with(arrival.origin));
+        let notes = [id.to_owned()].into_iter().chain(time.map(|time| format!("@{time}")));
+        let paths = [self.own_path("archived")].into_iter();
+        let paths: Vec<_> = paths.chain(notes.map(|note| self.format_1_path(&note))).collect();
+        let texts = sealtrail_parallel::map(&paths, self.read_width(), |path| self.text(path))?;
+        if let Some(text) = &texts[0] {
             let ends: BTreeMap<String, Archived> =
-                serde_json::from_str(&text).map_err(|_| self.damaged(&path))?;
+                serde_json::from_str(text).map_err(|_| self.damaged(&paths[0]))?;
             let holds = |it: &Archived| {
                 arrival.position.unsigned_abs() < it.end && arrival.time <= it.latest
             };
@@ -141,10 +150,7 @@ impl Shelf {
                 return Ok(true);
             }
         }
-        let is_noted = |name: &str| Ok(self.vault.get(&self.format_1_path(name))?.is_some());
-        // In a copy of its topic, an event without an id has another place, and so another id.
-        let time = arrival.time.filter(|_| id.starts_with(arrival.origin));
-        Ok(is_noted(id)? || time.map_or(Ok(false), |time| is_noted(&format!("@{time}")))?)
+        Ok(texts[1..].iter().any(Option::is_some))
     }
 
     /// How many rows the system chain had when its holds were last copied, if they ever were.
@@ -184,14 +190,15 @@ impl Shelf {
         if self.holds_copied()?.is_none() {
             return Ok(None);
         }
-        let mut covers = Vec::new();
-        for name in self.notices()? {
-            covers.extend(self.text(&self.path("holds", &name))?.map(|text| Cover {
+        let read = |name: String| {
+            Ok::<_, KeyError>(self.text(&self.path("holds", &name))?.map(|text| Cover {
                 subject: (!text.is_empty()).then(|| text.lines().map(str::to_owned).collect()),
                 times: i64::MIN..=i64::MAX,
                 name,
-            }));
-        }
+            }))
+        };
+        let covers = sealtrail_parallel::map(self.notices()?, self.read_width(), read)?;
+        let covers = covers.into_iter().flatten().collect();
         Ok(Some(Gate::new(covers)))
     }
 }

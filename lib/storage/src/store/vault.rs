@@ -19,6 +19,11 @@ impl Vault for StoreVault {
         self.0.location()
     }
 
+    /// A new subject takes three requests in a row, so their rate is a third of this in each round trip.
+    fn width(&self) -> usize {
+        12 * self.0.width()
+    }
+
     fn get(&self, path: &str) -> Result<Option<Vec<u8>>, KeyError> {
         Ok(self.0.get(path).map_err(unreachable)?.map(Vec::from))
     }

@@ -121,7 +121,7 @@ impl Filler<'_> {
             erase_delay: is_streamed.then_some(ERASE_DELAY_MICROS),
             ..Input::default()
         };
-        keys.prepare(profile, [input.message].into_iter())?;
+        keys.prepare(profile, [input.message].into_iter(), &input.arrival(None))?;
         self.body.clear();
         match self.assembler.assemble(profile, keys, &mut self.window, &input, &mut self.body)? {
             Outcome::Archived => {}

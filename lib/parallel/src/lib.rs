@@ -1,6 +1,8 @@
 //! Runs blocking work on a few threads.
+//!
+//! This crate's Rust interface is internal to the workspace.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, PoisonError};
 
 /// How many threads to give work that keeps a core busy and holds much memory.
 pub fn cores() -> usize {
@@ -8,28 +10,30 @@ pub fn cores() -> usize {
 }
 
 /// `work` applied to each item, in the order of the items. It stops at the first error.
-pub fn map<T: Sync, R: Send, E: Send>(
-    items: &[T],
+pub fn map<T, R: Send, E: Send>(
+    items: impl IntoIterator<Item = T, IntoIter: ExactSizeIterator + Send>,
     threads: usize,
-    work: impl Fn(&T) -> Result<R, E> + Sync,
+    work: impl Fn(T) -> Result<R, E> + Sync,
 ) -> Result<Vec<R>, E> {
-    if threads.min(items.len()) <= 1 {
-        return items.iter().map(work).collect();
+    let items = items.into_iter();
+    let threads = threads.min(items.len());
+    if threads <= 1 {
+        return items.map(work).collect();
     }
-    let next = AtomicUsize::new(0);
+    let queue = Mutex::new(Some(items.enumerate()));
+    let queue = || queue.lock().unwrap_or_else(PoisonError::into_inner);
+    let next = || queue().as_mut()?.next();
     let worker = || {
         let mut done = Vec::new();
-        loop {
-            let index = next.fetch_add(1, Ordering::Relaxed);
-            let Some(item) = items.get(index) else { return Ok(done) };
-            done.push((
-                index,
-                work(item).inspect_err(|_| next.store(items.len(), Ordering::Relaxed))?,
-            ));
+        while let Some((index, item)) = next() {
+            done.push((index, work(item).inspect_err(|_| *queue() = None)?));
         }
+        Ok(done)
     };
     let mut done = std::thread::scope(|scope| {
-        let helpers: Vec<_> = (1..threads.min(items.len())).map(|_| scope.spawn(worker)).collect();
+        // Where the system has no more threads to give, fewer do the work.
+        let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, worker).ok();
+        let helpers: Vec<_> = (1..threads).map_while(spawn).collect();
         let mut done = worker()?;
         for helper in helpers {
             done.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);

@@ -1,5 +1,7 @@
 //! What comes off a message from Kafka before its profile sees it: the sender's seal, or a schema
 //! registry's encoding.
+//!
+//! This crate's Rust interface is internal to the workspace.
 
 use std::sync::Arc;
 
@@ -28,10 +30,20 @@ pub struct Door {
 }
 
 impl Door {
+    /// Whether a door could make anything else of a message.
+    pub fn may_unwrap(message: &[u8]) -> bool {
+        is_sealed(message) || message.starts_with(&[0])
+    }
+
     /// That of a trail.
     pub fn new(keyring: &Keyring, trail: &str, entrance: Entrance) -> Result<Self, KeyError> {
         let (opened, decoded, parser) = Default::default();
         Ok(Self { entrance, keys: IntakeKeys::new(keyring, trail)?, opened, decoded, parser })
+    }
+
+    /// Whether it rejects plain messages.
+    pub fn is_sealed_only(&self) -> bool {
+        self.entrance.is_sealed_only
     }
 
     /// The plain message, and why it is to be rejected if it is. It fails if a key or the registry is out of reach.
