@@ -37,6 +37,8 @@ LOGINS_A_DAY, SEGMENTS_A_DAY, CHANGES_A_DAY = 1200, 21, 20
 LAG = 300
 PROBES = 7
 MOST_MIB = 256
+# As the viewer has them.
+FACETS, FACET_ROWS = ["trail", "type", "outcome", "actor", "source"], 20_000
 COUNTS = (
     "SELECT type, strftime(timeStamp, '%Y-%m'), count(*) FROM {} WHERE kind = 'event' GROUP BY ALL"
 )
@@ -236,9 +238,11 @@ class Aged:
         with client(self.binary, self.today) as s3, running(s3.scratch, *s3.words(*words)) as serve:
             url = serve.url_after("listening on ")
 
-            def ask(route: str) -> Any:
-                request = urllib.request.Request(url + route)
+            def ask(route: str, body: object = None) -> Any:
+                data = None if body is None else json.dumps(body).encode()
+                request = urllib.request.Request(url + route, data)
                 request.add_header("Authorization", f"Bearer {TOKEN}")
+                request.add_header("Content-Type", "application/json")
                 with urllib.request.urlopen(request) as reply:
                     return json.load(reply)
 
@@ -255,6 +259,17 @@ class Aged:
                 require("the histogram", sum(counts), sum(facts["logins"]["days"].values()))
                 return count_events(f"{search}&limit=50&cursor=")
 
+            def week(ago: int) -> int:
+                """What the viewer asks for a week that ended this many days ago."""
+                days = [str(datetime.now(UTC).date() - timedelta(ago + it)) for it in range(7)]
+                search = {"trail": "*", "from": days[-1], "to": days[0]}
+                trails = [facts["logins"]["days"], facts["cases"]["days"]]
+                events = sum(trail.get(day, 0) for trail in trails for day in days)
+                require("a week's bars", sum(ask("/v1/histogram", search)["counts"]), events)
+                facets = ask("/v1/counts", search | {"by": FACETS, "limit": 7, "most": FACET_ROWS})
+                require("a week's facets", facets["total"], min(events, FACET_ROWS))
+                return len(ask("/v1/events", search | {"order": "newest", "limit": 50})["events"])
+
             # Each is warmed by other values than it is measured with.
             lookups: dict[str, list[tuple[Callable[[], int], int]]] = {
                 name: [(partial(count_events, f"{it}={value}"), rows) for it, value, rows in probes]
@@ -263,6 +278,8 @@ class Aged:
             cases = evenly(sorted(facts["cases"]["subjects"].items()), 2 * PROBES)
             lookups["a ZGW case"] = [(partial(count_entries, it), rows) for it, rows in cases]
             lookups["the viewer's first page"] = [(first_page, 50)] * 2 * PROBES
+            weeks = evenly(list(range(1, self.days - 7)), 2 * PROBES)
+            lookups["a week's first page and facets"] = [(partial(week, it), 50) for it in weeks]
             for name, asks in lookups.items():
                 for look, rows in asks[::2]:
                     require(name, look(), rows)
