@@ -23,6 +23,14 @@ const TOKEN = "sealtrail.token";
 /** The window's event for a call whose token was refused. */
 export const SIGNED_OUT = "sealtrail.signed-out";
 
+/**
+ * All that someone can search at once. `*` leaves out the access trail, which may be all they have.
+ * @param {Me} me
+ */
+export function allTrails({ trails, accessTrail }) {
+  return trails.every(({ name }) => name === accessTrail) ? accessTrail : "*";
+}
+
 /** @param {string?} token */
 export function useToken(token) {
   sessionStorage.clear();

@@ -62,10 +62,24 @@ export function badge(text, tone) {
   return h("span", { class: `badge ${tone}` }, text);
 }
 
+/**
+ * A text of the server's, which puts names and commands between backticks.
+ * @param {string} text
+ */
+export function prose(text) {
+  const parts = text.split(/`([^`]+)`/);
+  return h("span", {}, ...parts.map((it, index) => (index % 2 ? h("code", {}, it) : it)));
+}
+
+/** @param {string} text */
+export function note(text) {
+  return h("p", { class: "note" }, prose(text));
+}
+
 /** @param {unknown} error */
 export function alarm(error) {
   const text = error instanceof Error ? error.message : String(error);
-  return h("p", { class: "alarm", role: "alert" }, text);
+  return h("p", { class: "alarm", role: "alert" }, prose(text));
 }
 
 /**

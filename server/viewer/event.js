@@ -2,9 +2,9 @@
 
 import { changed, go } from "./address.js";
 import { ask, Digits, download } from "./api.js";
-import { alarm, attempt, badge, button, fill, h, link, row, table } from "./dom.js";
+import { alarm, attempt, badge, button, fill, h, row, table } from "./dom.js";
 import { askReason } from "./reason.js";
-import { marks, outcome, sentence, shown, warnings } from "./rows.js";
+import { marks, outcome, sentence, shown, together, warnings } from "./rows.js";
 import { clock, zoneName } from "./time.js";
 
 /** @import { Entry, Me, Unseen } from "./api.js" */
@@ -96,14 +96,13 @@ function fields({ event, secure, erased }, revealed) {
 /** @param {Entry} entry */
 function facts(entry) {
   const { trail, correlationID, subject } = entry;
-  const related = h("a", { href: link("timeline", { correlationID }) }, correlationID);
   const follow = () => go("timeline", changed(new URLSearchParams({ trail }), { subject }));
   const pairs = Object.entries({
     [`Time (${zoneName()})`]: clock(entry.timeStamp),
     [`Recorded (${zoneName()})`]: clock(entry.recordedAt),
     Trail: trail,
     Id: entry.id,
-    "Correlation id": correlationID && related,
+    "Correlation id": together(entry, shown(correlationID ?? "")),
     Type: entry.type,
     Action: entry.action,
     Outcome: entry.outcome,

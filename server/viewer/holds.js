@@ -1,16 +1,14 @@
 // Legal holds and erasures, as the system chains tell them.
 
-import { ask } from "./api.js";
+import { allTrails, ask } from "./api.js";
 import { badge, card, fill, h, link, quiet, row, table } from "./dom.js";
 import { Rows, shown, warnings } from "./rows.js";
 import { clock, zoneName } from "./time.js";
 
 /**
- * @import { Entry, Page } from "./api.js"
+ * @import { Entry, Me, Page } from "./api.js"
  * @typedef {{name: string, reason: string, from: number?, to: number?, subjects: string[], placed?: number}} Hold
  */
-
-const SYSTEM = { trail: "*", kind: "system" };
 
 /** @param {Entry} entry */
 function hold(entry) {
@@ -37,8 +35,9 @@ function cover({ subjects, from, to }) {
   return shown(`All rows${subjects[0] ? ` of ${subjects[0]}` : ""}${since || ""}${until || ""}`);
 }
 
-async function holds() {
-  const body = { ...SYSTEM, type: ["hold-placed", "hold-released"], limit: 1000 };
+/** @param {Record<string, string>} system */
+async function holds(system) {
+  const body = { ...system, type: ["hold-placed", "hold-released"], limit: 1000 };
   /** @type {Page[]} */
   const pages = [await ask("v1/events", body)];
   while (pages.at(-1)?.next)
@@ -72,11 +71,15 @@ async function holds() {
   ];
 }
 
-/** @param {HTMLElement} place */
-export async function holdsPage(place) {
-  const body = { ...SYSTEM, type: "erasure", order: "newest" };
+/**
+ * @param {HTMLElement} place
+ * @param {Me} me
+ */
+export async function holdsPage(place, me) {
+  const system = { trail: allTrails(me), kind: "system" };
+  const body = { ...system, type: "erasure", order: "newest" };
   const erasures = new Rows(new URLSearchParams({ kind: "all" }), body);
-  const [list] = await Promise.all([holds(), erasures.load()]);
+  const [list] = await Promise.all([holds(system), erasures.load()]);
   const isEmpty = erasures.places.size === 0 && !erasures.notes.querySelector(".alarm");
   fill(
     place,

@@ -1,6 +1,6 @@
 // The state of the anchors and the index, and each chain's state and account.
 
-import { ask } from "./api.js";
+import { allTrails, ask } from "./api.js";
 import { alarm, attempt, badge, button, count, fill, h, quiet, row, table } from "./dom.js";
 import { clock, zoneName } from "./time.js";
 
@@ -85,10 +85,13 @@ async function check(card, trail, full) {
   if (checking) setTimeout(() => again(false), 2000);
 }
 
-/** @param {HTMLElement} card */
-async function upkeep(card) {
+/**
+ * @param {HTMLElement} card
+ * @param {Me} me
+ */
+async function upkeep(card, me) {
   /** @type {Record<"anchors" | "index", {fine: boolean, text: string}[]>} */
-  const { anchors, index } = await ask("v1/upkeep?trail=*");
+  const { anchors, index } = await ask(`v1/upkeep?trail=${allTrails(me)}`);
   /** @type {(title: string, about: string, findings: typeof index) => HTMLElement} */
   const part = (title, about, findings) =>
     h(
@@ -115,7 +118,7 @@ async function upkeep(card) {
 export async function integrityPage(place, me) {
   const state = h("section", { class: "card halves" }, quiet("Checking…"));
   fill(place, h("h1", { class: "unseen" }, "Integrity"), state);
-  attempt(state, () => upkeep(state));
+  attempt(state, () => upkeep(state, me));
   for (const { name } of me.trails) {
     const card = h("section", { class: "card", "aria-label": name }, h("h2", {}, name));
     place.append(card);

@@ -31,7 +31,7 @@ export async function personPage(place, me) {
       h("button", { name: "wish", value, ...(lack && { disabled: "" }) }, label),
       quiet(lack || about),
     );
-  const mayReveal = me.trails.some(({ reveal }) => reveal);
+  const mayReveal = me.trails.some(({ name, reveal }) => reveal && name !== me.accessTrail);
   const mayAudit = me.trails.some(({ name }) => name === me.accessTrail);
   const content = form(
     { class: "person" },
@@ -40,7 +40,12 @@ export async function personPage(place, me) {
       required: "",
       placeholder: "a personal number or other id, as events give it",
     }),
-    wish("events", "Show events", "All that concerns this person, in every trail.", false),
+    wish(
+      "events",
+      "Show events",
+      "The events about this person, in each trail that you may read.",
+      false,
+    ),
     wish(
       "request",
       "Access request…",

@@ -1,13 +1,16 @@
 // The messages that were rejected, by reason.
 
 import { allow, changed, go } from "./address.js";
-import { ask } from "./api.js";
+import { allTrails, ask } from "./api.js";
 import { button, card, count, fill, h, quiet, row, table } from "./dom.js";
 import { warnings } from "./rows.js";
 
-/** @param {HTMLElement} place */
-export async function rejectionsPage(place) {
-  const body = { trail: "*", kind: "rejected", by: "trail,type,reason", limit: 1000 };
+/**
+ * @param {HTMLElement} place
+ * @param {import("./api.js").Me} me
+ */
+export async function rejectionsPage(place, me) {
+  const body = { trail: allTrails(me), kind: "rejected", by: "trail,type,reason", limit: 1000 };
   /** @type {import("./api.js").Counts} */
   const answer = await ask("v1/counts", body);
   const { rows = [], groups = 0 } = answer.tables[0] ?? {};

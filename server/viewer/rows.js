@@ -2,7 +2,7 @@
 
 import { allow, asking, changed, go, PSEUDONYM } from "./address.js";
 import { ask } from "./api.js";
-import { alarm, attempt, badge, button, fill, h, link, quiet } from "./dom.js";
+import { alarm, attempt, badge, button, fill, h, link, note, quiet } from "./dom.js";
 import { clock } from "./time.js";
 
 /** @import { Entry, Page, Unseen } from "./api.js" */
@@ -77,7 +77,20 @@ export function warnings({ damaged, damage, behind, notes }) {
   const texts = damage.map(({ place, text }) => `Rows may be missing. ${place}: ${text}.`);
   if (damaged > damage.length) texts.push("The integrity page has the rest of the damage.");
   if (behind) texts.push("The latest events, which are not archived yet, may be missing.");
-  return [...texts.map(alarm), ...notes.map((note) => h("p", { class: "note" }, note))];
+  return [...texts.map(alarm), ...notes.map(note)];
+}
+
+/**
+ * A link to all rows with this one's correlation id.
+ * @param {Entry} entry
+ * @param {Node | string} label
+ */
+export function together({ trail, kind, correlationID, profile }, label) {
+  // A system row has only its number there, which other trails use for something else.
+  if (!correlationID || kind === "system") return null;
+  // All trails are those but the access trail.
+  const href = link("timeline", { correlationID, ...(profile.startsWith("access@") && { trail }) });
+  return h("a", { href, title: "All rows with its correlation id" }, label);
 }
 
 /**
@@ -86,18 +99,14 @@ export function warnings({ damaged, damage, behind, notes }) {
  * @param {boolean} revealed
  */
 function item(entry, query, revealed) {
-  const { trail, id, correlationID } = entry;
-  const together = {
-    href: link("timeline", { correlationID }),
-    title: "All rows with its correlation id",
-  };
+  const { trail, id } = entry;
   return h(
     "li",
     { class: entry.erased && entry.kind !== "system" ? "erased" : entry.kind },
     h("a", { href: link("event", { trail, id }), class: "mono" }, clock(entry.timeStamp)),
     sentence(entry, query, revealed),
     h("span", { class: "marks" }, ...marks(entry), outcome(entry)),
-    h("span", { class: "marks quiet" }, trail, correlationID && h("a", together, "timeline")),
+    h("span", { class: "marks quiet" }, trail, together(entry, "timeline")),
   );
 }
 
@@ -111,6 +120,8 @@ export class Rows {
   places = new Set();
   /** Why they were revealed, if they were. */
   reason = "";
+  /** The trails that may be revealed, if those are not all that are searched. @type {string[]?} */
+  openable = null;
 
   /**
    * @param {URLSearchParams} query
@@ -119,6 +130,14 @@ export class Rows {
   constructor(query, body) {
     this.query = query;
     this.body = body;
+  }
+
+  /**
+   * The search. The server refuses a reveal that takes in a trail which may only be read.
+   * @param {string} [reason]
+   */
+  request(reason) {
+    return { ...this.body, reason, ...(reason && this.openable && { trail: this.openable }) };
   }
 
   /**
@@ -143,16 +162,20 @@ export class Rows {
     const limit = cursor ? PAGE : Math.min(1000, Math.max(PAGE, this.places.size));
     /** @type {Page} */
     const { events, next, ...unseen } = await ask("v1/events", {
-      ...this.body,
+      ...this.request(reason),
       limit,
       cursor,
-      reason,
     });
     this.reason = reason ?? "";
     if (!cursor) {
       this.places.clear();
       fill(this.list);
-      fill(this.notes, reason && quiet(badge("revealed", "wait"), ` On record as: ${reason}`));
+      const only = this.openable && `Only rows of ${this.openable.join(", ")} are shown.`;
+      fill(
+        this.notes,
+        reason && quiet(badge("revealed", "wait"), ` On record as: ${reason}`),
+        reason && only && note(only),
+      );
     }
     const [added, said] = [this.fresh(events), this.notes.textContent ?? ""];
     this.list.append(...added);

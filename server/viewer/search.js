@@ -1,9 +1,9 @@
 // The search page.
 
 import { changed, go, request, share } from "./address.js";
-import { ask, download } from "./api.js";
+import { allTrails, ask, download } from "./api.js";
 import { countForm, countTable, facets } from "./counts.js";
-import { attempt, button, card, count, fill, h, quiet } from "./dom.js";
+import { attempt, button, card, count, fill, h, note, quiet } from "./dom.js";
 import { chips, filterForm } from "./filters.js";
 import { histogram } from "./histogram.js";
 import { liveSwitch } from "./live.js";
@@ -26,7 +26,10 @@ export function actions(me, rows, status) {
   const named = query.get("trail")?.split(",");
   const trails = me.trails.filter(({ name }) => named?.includes(name) ?? name !== me.accessTrail);
   const closed = trails.filter(({ reveal }) => !reveal).map(({ name }) => name);
-  const mayReveal = named ? closed.length === 0 : closed.length < trails.length;
+  const mayReveal = named
+    ? named.every((it) => trails.some(({ name, reveal }) => name === it && reveal))
+    : closed.length < trails.length;
+  if (closed.length > 0) rows.openable = trails.flatMap(({ name, reveal }) => (reveal ? name : []));
   const but = closed.length > 0 ? `, leaving out ${closed.join(", ")}` : "";
   const live = liveSwitch(rows, status);
   const reveal = () =>
@@ -38,7 +41,7 @@ export function actions(me, rows, status) {
   const file = (label, route, name, opens, format) =>
     button(label, () => {
       const save = (/** @type {string=} */ reason) =>
-        download(route, name, { ...body, format, reason });
+        download(route, name, { ...rows.request(reason), format });
       if (!opens()) return attempt(status, () => save(undefined));
       return askReason(`Save every match with its sealed values${but}`, "Save", save, rows.reason);
     });
@@ -63,9 +66,7 @@ export function actions(me, rows, status) {
  * @param {URLSearchParams} query
  */
 export async function searchPage(place, me, query) {
-  // All trails are those but the access trail.
-  if (!query.has("trail") && me.trails.every(({ name }) => name === me.accessTrail))
-    query.set("trail", me.accessTrail);
+  if (!query.has("trail") && allTrails(me) !== "*") query.set("trail", allTrails(me));
   const body = request(query);
   const rows = new Rows(query, { ...body, order: "newest" });
   const [found, chart] = [
@@ -74,12 +75,17 @@ export async function searchPage(place, me, query) {
   ];
   const [status, answer] = [h("div", { role: "status" }), h("div", {}, quiet("Searching…"))];
   const side = h("aside", { class: "card facets", "aria-label": "Most common values" });
+  const named = query.get("trail")?.split(",") ?? [];
+  const strange = named.filter(
+    (it) => it && it !== "*" && !me.trails.some(({ name }) => name === it),
+  );
+  const barred = (/** @type {string} */ name) => note(`${name} is not a trail that you may read.`);
   const copy = button("Copy link", () => share(query, status));
   const heading = h("div", { class: "heading" }, found, copy, ...actions(me, rows, status));
   fill(
     place,
     h("h1", { class: "unseen" }, "Events"),
-    card(filterForm(me, query), chips(query)),
+    card(filterForm(me, query), chips(query), ...strange.map(barred)),
     h("div", { class: "results" }, card(heading, status, chart, countForm(query), answer), side),
   );
 
