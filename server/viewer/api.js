@@ -37,7 +37,13 @@ export function useToken(token) {
   if (token) sessionStorage.setItem(TOKEN, token);
 }
 
+/** @returns {never} */
+function unreachable() {
+  throw new Error("The server cannot be reached. Check your connection, and try again.");
+}
+
 /**
+ * The `cause` of a refusal is its status.
  * @param {string} route
  * @param {unknown} [body] makes it a POST
  */
@@ -47,14 +53,16 @@ async function send(route, body) {
   // Without one, a proxy that signs people in can add its own.
   if (token) headers.set("authorization", `Bearer ${token}`);
   const method = body ? "POST" : "GET";
-  const response = await fetch(route, { method, headers, body: JSON.stringify(body) }).catch(() => {
-    throw new Error("The server cannot be reached. Check your connection, and try again.");
-  });
+  const response = await fetch(route, { method, headers, body: JSON.stringify(body) }).catch(
+    unreachable,
+  );
   if (response.ok) return response;
   if (response.status === 401) window.dispatchEvent(new Event(SIGNED_OUT));
   const { detail } = await response.json().catch(() => ({}));
   const text = detail ?? `the server answered with error ${response.status}; try again later`;
-  throw new Error(`${text.charAt(0).toUpperCase()}${text.slice(1).replace(/\.$/, "")}.`);
+  throw new Error(`${text.charAt(0).toUpperCase()}${text.slice(1).replace(/\.$/, "")}.`, {
+    cause: response.status,
+  });
 }
 
 /** A number that JavaScript would round or respell. */
@@ -82,10 +90,11 @@ function keepDigits(_key, value, context) {
  * @returns {Promise<T>}
  */
 export async function ask(route, body) {
-  return JSON.parse(await (await send(route, body)).text(), keepDigits);
+  return JSON.parse(await (await send(route, body)).text().catch(unreachable), keepDigits);
 }
 
 /**
+ * Saves a file, and gives the reasons why it may lack rows.
  * @param {string} route
  * @param {string} name
  * @param {unknown} [body]
@@ -93,10 +102,14 @@ export async function ask(route, body) {
 export async function download(route, name, body) {
   const anchor = document.createElement("a");
   const response = await send(route, body);
-  anchor.href = URL.createObjectURL(await response.blob());
+  anchor.href = URL.createObjectURL(await response.blob().catch(unreachable));
   anchor.download = name;
   anchor.click();
   URL.revokeObjectURL(anchor.href);
-  if (response.headers.get("sealtrail-incomplete")?.includes("damaged"))
-    throw new Error("The file is saved, but it may lack rows: the archive is damaged.");
+  const lacks = response.headers.get("sealtrail-incomplete") ?? "";
+  return [
+    lacks.includes("damaged") && "The file may lack rows: the archive is damaged.",
+    lacks.includes("unarchived") &&
+      "The file may lack the latest events, which are not archived yet.",
+  ].flatMap((it) => it || []);
 }

@@ -128,7 +128,8 @@ export async function countTable(place, query, body) {
   fill(
     place,
     ...warnings({ ...answer, notes: [...answer.notes, ...notes] }),
-    rows.length > 0 ? table([...by, "count"], h("tbody", {}, ...lines)) : quiet("Nothing matches."),
+    rows.length > 0 && table([...by, "count"], h("tbody", {}, ...lines)),
+    rows.length === 0 && answer.damaged === 0 && quiet("Nothing matches."),
     groups > rows.length &&
       quiet(`These are the first ${count(rows.length)} of ${count(groups)} groups.`),
   );

@@ -1,7 +1,7 @@
 // Following a search: new rows appear at the top.
 
 import { ask } from "./api.js";
-import { alarm, button, count, fill, quiet } from "./dom.js";
+import { alarm, attempt, button, count, fill, quiet } from "./dom.js";
 import { warnings } from "./rows.js";
 
 /**
@@ -16,42 +16,52 @@ const MOST_SHOWN = 1000;
 /**
  * @param {Rows} rows
  * @param {HTMLElement} status
+ * @param {() => unknown} recount
  */
-export function liveSwitch(rows, status) {
-  let [isOn, isRunning, hasSkipped, arrived, bookmark] = [false, false, false, 0, ""];
-  const toggle = button("Live", () => turn(!isOn));
+export function liveSwitch(rows, status, recount) {
+  let [isOn, isRunning, hasSkipped, bookmark] = [false, false, false, ""];
+  const toggle = button("Live", () => {
+    if (!isOn) return start();
+    // This puts each row in its place in time, and shows which are archived by now.
+    if (rows.arrived > 0) attempt(status, () => rows.load());
+    return stop();
+  });
   toggle.ariaPressed = "false";
 
-  /** @param {boolean} on */
-  function turn(on) {
-    isOn = on;
-    toggle.ariaPressed = `${on}`;
+  function start() {
+    [isOn, hasSkipped, bookmark, toggle.ariaPressed] = [true, false, "", "true"];
+    if (!isRunning) run();
+  }
+
+  function stop() {
+    if (rows.arrived > 0) recount();
+    [isOn, rows.arrived, toggle.ariaPressed] = [false, 0, "false"];
     fill(status);
-    if (on && !isRunning) run();
   }
 
   async function poll() {
     /** @type {Unseen & {events: Entry[], bookmark: string, more: boolean}} */
     const answer = await ask("v1/follow", { ...rows.body, bookmark });
     if (!isOn) return;
-    // This closes the gap between the search and the first bookmark.
-    if (!bookmark || rows.reason) await rows.load();
-    const added = rows.fresh(answer.events).reverse();
+    // This closes the gap before the first bookmark, and the one that a burst leaves.
+    if (!bookmark || answer.more || rows.reason) await rows.load();
+    const added = answer.more ? [] : rows.fresh(answer.events).reverse();
     rows.list.prepend(...added);
     if (added.length > 0) rows.more.querySelector(".empty")?.remove();
     if (rows.places.size > 2 * MOST_SHOWN) await rows.load();
-    [bookmark, arrived, hasSkipped] = [
-      answer.bookmark,
-      arrived + added.length,
-      hasSkipped || answer.more,
-    ];
-    const skipped = hasSkipped && " Some came too fast to show; search again to see them.";
-    if (isOn)
-      fill(
-        status,
-        quiet(`Watching. New rows so far: ${count(arrived)}.`, skipped),
-        ...warnings(answer),
-      );
+    if (!isOn) return;
+    [bookmark, hasSkipped] = [answer.bookmark, hasSkipped || answer.more];
+    rows.arrived += answer.more ? answer.events.length : added.length;
+    rows.onChange();
+    fill(
+      status,
+      quiet(
+        `Watching. New rows so far: ${hasSkipped ? "over " : ""}${count(rows.arrived)}.`,
+        hasSkipped && " Many came at once, so the list was loaded anew.",
+        rows.arrived > 0 && " The chart and the counts catch up when you stop.",
+      ),
+      ...warnings(answer),
+    );
   }
 
   async function run() {
@@ -63,5 +73,5 @@ export function liveSwitch(rows, status) {
     isRunning = false;
   }
 
-  return { toggle, stop: () => turn(false) };
+  return { toggle, stop };
 }

@@ -2,7 +2,7 @@
 
 import { go } from "./address.js";
 import { download } from "./api.js";
-import { card, field, fill, form, h, quiet } from "./dom.js";
+import { alarm, card, field, fill, form, h, quiet } from "./dom.js";
 import { askReason } from "./reason.js";
 
 /**
@@ -10,7 +10,7 @@ import { askReason } from "./reason.js";
  * @param {import("./api.js").Me} me
  */
 export async function personPage(place, me) {
-  const status = h("p", { role: "status" });
+  const status = h("div", { role: "status" });
   /** @param {(name: string) => string} text */
   async function submit(text) {
     const subject = text("subject");
@@ -19,8 +19,16 @@ export async function personPage(place, me) {
     if (text("wish") === "opened")
       return go("search", new URLSearchParams({ trail: me.accessTrail, subject, type: "reveal" }));
     askReason("Answer an access request", "Save", async (reason) => {
-      await download("v1/access-request", "access-request.zip", { trail: "*", subject, reason });
-      fill(status, "Saved as access-request.zip. Read it before you pass it on.");
+      const lacks = await download("v1/access-request", "access-request.zip", {
+        trail: "*",
+        subject,
+        reason,
+      });
+      fill(
+        status,
+        h("p", {}, "Saved as access-request.zip. Read it before you pass it on."),
+        ...lacks.map(alarm),
+      );
     });
   }
   /** @type {(value: string, label: string, about: string, lack: string | false) => HTMLElement} */

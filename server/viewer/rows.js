@@ -122,6 +122,11 @@ export class Rows {
   reason = "";
   /** The trails that may be revealed, if those are not all that are searched. @type {string[]?} */
   openable = null;
+  hasMore = false;
+  hasUnarchived = false;
+  /** How many have come while the search was followed. */
+  arrived = 0;
+  onChange = () => {};
 
   /**
    * @param {URLSearchParams} query
@@ -149,6 +154,7 @@ export class Rows {
       const place = `${entry.trail} ${entry.origin} ${entry.position}`;
       if (this.places.has(place)) return [];
       this.places.add(place);
+      this.hasUnarchived ||= !entry.archived;
       return [item(entry, this.query, Boolean(this.reason))];
     });
   }
@@ -169,6 +175,7 @@ export class Rows {
     this.reason = reason ?? "";
     if (!cursor) {
       this.places.clear();
+      this.hasUnarchived = false;
       fill(this.list);
       const only = this.openable && `Only rows of ${this.openable.join(", ")} are shown.`;
       fill(
@@ -181,7 +188,8 @@ export class Rows {
     this.list.append(...added);
     this.notes.append(...warnings(unseen).filter((it) => !said.includes(it.textContent ?? "")));
     if (cursor) added[0]?.querySelector("a")?.focus();
-    const onward = () => attempt(this.more, () => this.load(reason, next ?? ""));
+    const problem = h("div");
+    const onward = () => attempt(problem, () => this.load(reason, next ?? ""));
     fill(
       this.more,
       this.places.size === 0 &&
@@ -190,6 +198,9 @@ export class Rows {
       this.list.querySelector(".stand-in") &&
         quiet("A name in a dashed box is a pseudonym. The same person has another in each trail."),
       next && button(reason ? "Reveal more" : "Show more", onward),
+      problem,
     );
+    this.hasMore = Boolean(next);
+    this.onChange();
   }
 }

@@ -3,7 +3,7 @@
 import { changed, go, request, share } from "./address.js";
 import { allTrails, ask, download } from "./api.js";
 import { countForm, countTable, facets } from "./counts.js";
-import { attempt, button, card, count, fill, h, note, quiet } from "./dom.js";
+import { alarm, attempt, button, card, count, fill, h, note, quiet } from "./dom.js";
 import { chips, filterForm } from "./filters.js";
 import { histogram } from "./histogram.js";
 import { liveSwitch } from "./live.js";
@@ -20,8 +20,9 @@ import { Rows } from "./rows.js";
  * @param {Me} me
  * @param {Rows} rows
  * @param {HTMLElement} status
+ * @param {() => unknown} recount for when the page's counts are out of date
  */
-export function actions(me, rows, status) {
+export function actions(me, rows, status, recount = () => {}) {
   const { query, body } = rows;
   const named = query.get("trail")?.split(",");
   const trails = me.trails.filter(({ name }) => named?.includes(name) ?? name !== me.accessTrail);
@@ -31,20 +32,31 @@ export function actions(me, rows, status) {
     : closed.length < trails.length;
   if (closed.length > 0) rows.openable = trails.flatMap(({ name, reveal }) => (reveal ? name : []));
   const but = closed.length > 0 ? `, leaving out ${closed.join(", ")}` : "";
-  const live = liveSwitch(rows, status);
+  const [watching, saved] = [h("div"), h("div")];
+  status.append(watching, saved);
+  const live = liveSwitch(rows, watching, recount);
   const reveal = () =>
     askReason(`Reveal the rows on this page${but}`, "Reveal", (reason) => {
       live.stop();
       return rows.load(reason);
     });
   /** @type {(label: string, route: string, name: string, opens: () => unknown, format?: string) => HTMLElement} */
-  const file = (label, route, name, opens, format) =>
-    button(label, () => {
-      const save = (/** @type {string=} */ reason) =>
-        download(route, name, { ...rows.request(reason), format });
-      if (!opens()) return attempt(status, () => save(undefined));
+  const file = (label, route, name, opens, format) => {
+    /** @param {string} [reason] */
+    async function save(reason) {
+      fill(saved);
+      const lacks = await download(route, name, { ...rows.request(reason), format });
+      const isPackage = route === "v1/evidence";
+      const only = isPackage && " A package has only the rows that are archived by now.";
+      const late = isPackage && rows.hasUnarchived && lacks.length === 0;
+      if (late) lacks.push("The file may lack the rows that are marked as not yet archived.");
+      fill(saved, quiet(`Saved as ${name}.`, only), ...lacks.map(alarm));
+    }
+    return button(label, () => {
+      if (!opens()) return attempt(saved, save);
       return askReason(`Save every match with its sealed values${but}`, "Save", save, rows.reason);
     });
+  };
   const files = [
     file("Export CSV", "v1/export", "events.csv", () => rows.reason, "csv"),
     file("Export JSONL", "v1/export", "events.jsonl", () => rows.reason, "jsonl"),
@@ -71,7 +83,7 @@ export async function searchPage(place, me, query) {
   const rows = new Rows(query, { ...body, order: "newest" });
   const [found, chart] = [
     h("h2", { class: "found", "aria-live": "polite" }, "Searching…"),
-    h("div"),
+    h("div", { class: "chart" }),
   ];
   const [status, answer] = [h("div", { role: "status" }), h("div", {}, quiet("Searching…"))];
   const side = h("aside", { class: "card facets", "aria-label": "Most common values" });
@@ -80,20 +92,56 @@ export async function searchPage(place, me, query) {
     (it) => it && it !== "*" && !me.trails.some(({ name }) => name === it),
   );
   const barred = (/** @type {string} */ name) => note(`${name} is not a trail that you may read.`);
-  const copy = button("Copy link", () => share(query, status));
-  const heading = h("div", { class: "heading" }, found, copy, ...actions(me, rows, status));
+  const copied = status.appendChild(h("div"));
+  const copy = button("Copy link", () => share(query, copied));
+  const heading = h(
+    "div",
+    { class: "heading" },
+    found,
+    copy,
+    ...actions(me, rows, status, recount),
+  );
+  const results = h(
+    "div",
+    { class: "results" },
+    card(heading, status, chart, countForm(query), answer),
+    side,
+  );
   fill(
     place,
     h("h1", { class: "unseen" }, "Events"),
     card(filterForm(me, query), chips(query), ...strange.map(barred)),
-    h("div", { class: "results" }, card(heading, status, chart, countForm(query), answer), side),
+    results,
   );
+
+  /** @type {{total: number, isWhole: boolean}?} */
+  let counted = null;
+
+  /** The count is made once and without a reveal, so the rows can come to differ from it. */
+  function tell() {
+    if (!counted) return;
+    let { total, isWhole } = counted;
+    const isOther = Boolean(rows.reason && (rows.openable || query.has("where")));
+    if (isOther) {
+      total = Math.max(rows.places.size, rows.hasMore && !rows.openable ? total : 0);
+      isWhole &&= !rows.hasMore;
+    } else if (rows.arrived > 0) [total, isWhole] = [total + rows.arrived, false];
+    results.classList.toggle("uncounted", isOther && total !== counted.total);
+    const number = `${isWhole ? "" : "At least "}${count(total)} found`;
+    fill(found, total > 0 || isWhole ? number : "None found so far");
+  }
+  rows.onChange = tell;
+
+  function recount() {
+    return summary().catch(() => fill(found, "Not counted"));
+  }
 
   async function summary() {
     /** @type {Unseen & Bars} */
     const bars = await ask("v1/histogram", body);
     const total = bars.counts.reduce((sum, number) => sum + number, 0);
-    fill(found, `${bars.damaged > 0 || bars.behind ? "At least " : ""}${count(total)} found`);
+    counted = { total, isWhole: bars.damaged === 0 && !bars.behind };
+    tell();
     if (total === 0) return;
     fill(
       chart,
@@ -105,6 +153,6 @@ export async function searchPage(place, me, query) {
   const list = () => rows.load().then(() => fill(answer, rows.element));
   await Promise.all([
     attempt(answer, () => (query.has("by") ? countTable(answer, query, body) : list())),
-    summary().catch(() => fill(found, "Not counted")),
+    recount(),
   ]);
 }
