@@ -1,7 +1,7 @@
 // The state of the anchors and the index, and each chain's state and account.
 
 import { allTrails, ask } from "./api.js";
-import { alarm, attempt, badge, button, count, fill, h, quiet, row, table } from "./dom.js";
+import { alarm, attempt, badge, button, count, fill, h, prose, quiet, row, table } from "./dom.js";
 import { clock, zoneName } from "./time.js";
 
 /**
@@ -12,6 +12,7 @@ import { clock, zoneName } from "./time.js";
  * @typedef {Counts & {chains: Chain[], problems: Finding[], acknowledged: Finding[], notes: Finding[], cold: string[]}} Report
  */
 
+const MOMENT = /\d{4}-\d\d-\d\dT[\d:.]+Z/g;
 const FATES = /** @type {const} */ (["archived", "rejected", "filtered", "duplicate"]);
 
 /**
@@ -54,24 +55,39 @@ function details(report) {
 
 /**
  * @param {HTMLElement} card
+ * @param {HTMLElement} brief for the trail's line in the overview
  * @param {string} trail
  * @param {boolean} full
  */
-async function check(card, trail, full) {
+async function check(card, brief, trail, full) {
+  try {
+    await show(card, brief, trail, full);
+  } catch (error) {
+    const again = button("Try again", () => check(card, brief, trail, full));
+    fill(card, h("div", { class: "heading" }, h("h2", {}, trail), again), alarm(error));
+    fill(brief, badge("not checked", "bad"));
+  }
+}
+
+/** @type {typeof check} */
+async function show(card, brief, trail, full) {
   /** @type {{checking: boolean, fullyCheckedAt: string?, report: Report?}} */
   const { checking, fullyCheckedAt, report } = await ask(
     `v1/trails/${trail}/integrity?full=${full}`,
   );
-  const again = (/** @type {boolean} */ all) =>
-    card.isConnected && attempt(card, () => check(card, trail, all));
+  const again = (/** @type {boolean} */ all) => card.isConnected && check(card, brief, trail, all);
   const empty = report?.chains.length === 0;
+  const state = () => [
+    checking && badge("checking…", "wait"),
+    report &&
+      (empty ? badge("no segments", "wait") : verdict(report.problems.length, report.cold.length)),
+  ];
+  fill(brief, ...state());
   const heading = h(
     "div",
     { class: "heading" },
     h("h2", {}, trail),
-    checking && badge("checking…", "wait"),
-    report &&
-      (empty ? badge("no segments", "wait") : verdict(report.problems.length, report.cold.length)),
+    ...state(),
     button("Check every byte", () => again(true)),
   );
   const when =
@@ -100,13 +116,23 @@ async function upkeep(card, me) {
       h("h2", {}, title),
       quiet(about),
       ...findings.map(({ fine, text }) =>
-        h("p", {}, fine ? badge("fine", "good") : badge("needs attention", "wait"), ` ${text}`),
+        h(
+          "p",
+          {},
+          fine ? badge("fine", "good") : badge("needs attention", "wait"),
+          " ",
+          prose(text.replace(MOMENT, (it) => `${clock(it)} ${zoneName()}`)),
+        ),
       ),
       findings.length === 0 && h("p", {}, "There is nothing to report."),
     );
   fill(
     card,
-    part("Anchors", "They fix the end of each chain, so that a cut would show.", anchors),
+    part(
+      "Anchors",
+      "They record where each chain ends, so that removing its latest segments would show.",
+      anchors,
+    ),
     part("Index", "It makes searches fast.", index),
   );
 }
@@ -117,11 +143,31 @@ async function upkeep(card, me) {
  */
 export async function integrityPage(place, me) {
   const state = h("section", { class: "card halves" }, quiet("Checking…"));
-  fill(place, h("h1", { class: "unseen" }, "Integrity"), state);
+  const trails = me.trails.map(({ name }) => ({
+    name,
+    brief: h("span", {}, badge("checking…", "wait")),
+    card: h("section", { class: "card", "aria-label": name, tabindex: "-1" }, h("h2", {}, name)),
+  }));
+  const lines = trails.map(({ name, brief, card }) =>
+    h(
+      "li",
+      {},
+      button(name, () => card.focus(), "term"),
+      " ",
+      brief,
+    ),
+  );
+  const overview = h(
+    "section",
+    { class: "card" },
+    h("h1", {}, "Integrity"),
+    quiet(
+      "A trail is stored in chains of signed files, called segments, and is intact if none is missing or altered. ",
+      "Each message that came in was archived, rejected, filtered out by its profile, or a duplicate.",
+    ),
+    h("ul", { class: "overview", "aria-label": "Trails" }, ...lines),
+  );
+  fill(place, overview, state, ...trails.map(({ card }) => card));
   attempt(state, () => upkeep(state, me));
-  for (const { name } of me.trails) {
-    const card = h("section", { class: "card", "aria-label": name }, h("h2", {}, name));
-    place.append(card);
-    await attempt(card, () => check(card, name, false));
-  }
+  for (const { name, brief, card } of trails) await check(card, brief, name, false);
 }
