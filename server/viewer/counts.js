@@ -2,13 +2,13 @@
 
 import { allow, asking, changed, go } from "./address.js";
 import { ask } from "./api.js";
-import { button, choice, count, field, fill, form, h, quiet, row, table } from "./dom.js";
+import { badge, button, choice, count, field, fill, form, h, quiet, row, table } from "./dom.js";
 import { shown, term, warnings } from "./rows.js";
 import { between, span, zoneName } from "./time.js";
 
 /** @import { Counts, Group } from "./api.js" */
 
-const FACETS = ["trail", "type", "outcome", "actor", "source"];
+const FACETS = ["trail", "type", "action", "outcome", "actor", "source"];
 const PERIODS = ["hour", "day", "month"];
 /** Facets come with every search, so they read no more rows than this. */
 const FACET_ROWS = 20_000;
@@ -35,7 +35,15 @@ export async function facets(place, query, body) {
     limit: 7,
     most: FACET_ROWS,
   });
-  const groups = tables.map(({ by: [name = ""], rows, groups }) => {
+  const [types, deeds] = ["type", "action"].map((name) =>
+    tables
+      .find(({ by }) => by[0] === name)
+      ?.rows.map((it) => `${it[name]} ${it.count}`)
+      .join(),
+  );
+  // Some profiles make both from one field.
+  const telling = tables.filter(({ by }) => by[0] !== "action" || types !== deeds);
+  const groups = telling.map(({ by: [name = ""], rows, groups }) => {
     const items = rows.flatMap(({ [name]: value, count: number }) => {
       const item = value && h("li", {}, term(query, name, value), count(number));
       return item ? [shaded(item, number / total)] : [];
@@ -66,7 +74,6 @@ export function countForm(query) {
     submit,
     field("by", "Count by", { value, placeholder: "type, or a field" }, [
       ...FACETS,
-      "action",
       "subject",
       "resource",
     ]),
@@ -81,12 +88,13 @@ export function countForm(query) {
  * @param {URLSearchParams} query
  * @param {string[]} by
  * @param {Group} group
+ * @param {boolean} revealed
  */
-function within(query, by, group) {
+function within(query, by, group, revealed) {
   return by.reduce(
     (next, name) => {
       const value = group[name] ?? "";
-      allow(name, value);
+      if (!revealed) allow(name, value);
       if (!PERIODS.includes(name)) return changed(next, asking(name, value));
       const [own, outer] = [span(value), span(next.get("when"))];
       const from = Date.parse(own.from ?? "");
@@ -117,7 +125,7 @@ export async function countTable(place, query, body) {
   const { by = [], rows = [], groups = 0, notes = [] } = answer.tables[0] ?? {};
   const most = Math.max(...rows.map((group) => group.count));
   const lines = rows.map((group) => {
-    const open = () => go("search", within(query, by, group));
+    const open = () => go("search", within(query, by, group, Boolean(body.reason)));
     // No filter asks for the lack of a value.
     const number = by.every((name) => group[name])
       ? button(count(group.count), open, "term")
@@ -127,6 +135,7 @@ export async function countTable(place, query, body) {
   });
   fill(
     place,
+    Boolean(body.reason) && quiet(badge("revealed", "wait"), ` On record as: ${body.reason}`),
     ...warnings({ ...answer, notes: [...answer.notes, ...notes] }),
     rows.length > 0 && table([...by, "count"], h("tbody", {}, ...lines)),
     rows.length === 0 && answer.damaged === 0 && quiet("Nothing matches."),

@@ -4,7 +4,7 @@ import { changed, go } from "./address.js";
 import { ask, Digits, download } from "./api.js";
 import { alarm, attempt, badge, button, fill, h, row, table } from "./dom.js";
 import { askReason } from "./reason.js";
-import { marks, outcome, sentence, shown, together, warnings } from "./rows.js";
+import { legend, marks, outcome, sentence, shown, together, warnings } from "./rows.js";
 import { clock, zoneName } from "./time.js";
 
 /** @import { Entry, Me, Unseen } from "./api.js" */
@@ -79,14 +79,17 @@ function changes(event) {
 function fields({ event, secure, erased }, revealed) {
   if (event === null)
     return h("p", {}, "This subject has been erased. Nothing here can be read again.");
-  const clear = leaves(event).filter(([path]) => path);
+  const sealed = revealed ? [] : Object.keys(secure ?? {});
+  // An object whose members are all sealed is not empty.
+  const isHollow = (/** @type {string} */ path) => sealed.some((it) => it.startsWith(`${path}.`));
+  const clear = leaves(event).filter(([path, text]) => path && !(text === "{}" && isHollow(path)));
   const rows = clear.map(([path, text]) => row(path, text));
   /** @type {Map<string, string>} */
   const names = new Map([
     ["$", "(the whole event)"],
     ["*", "(fields that the profile does not name)"],
   ]);
-  for (const path of revealed ? [] : Object.keys(secure ?? {})) {
+  for (const path of sealed) {
     rows.push(row(names.get(path) ?? path, badge(erased ? "erased" : "sealed", "plain")));
   }
   if (revealed && !isTree(event)) rows.push(row("(the whole message)", `${event}`));
@@ -107,8 +110,8 @@ function facts(entry) {
     Action: entry.action,
     Outcome: entry.outcome,
     Source: entry.source,
-    Resource: entry.resource,
-    Actor: entry.actor,
+    Resource: entry.resource && shown(entry.resource),
+    Actor: entry.actor && shown(entry.actor),
     Subject: subject && button(shown(subject), follow, "term"),
     Profile: entry.profile,
     "Replay of": entry.replayOf,
@@ -116,7 +119,8 @@ function facts(entry) {
   const items = pairs.map(
     ([name, value]) => value && h("div", {}, h("dt", {}, name), h("dd", {}, value)),
   );
-  return h("dl", {}, ...items);
+  const list = h("dl", {}, ...items);
+  return [list, legend(list)];
 }
 
 /**
@@ -173,12 +177,17 @@ export async function eventPage(place, me, parameters) {
         heading,
         problem,
         gone && h("p", { class: "note" }, gone),
-        facts(entry),
+        ...facts(entry),
       ),
       changes(entry.event),
       h("section", { class: "card" }, h("h2", {}, "Fields"), fields(entry, revealed)),
     ];
   }
 
-  await load();
+  await load().catch((error) => {
+    if (error.cause !== 404) throw error;
+    throw new Error(
+      "This trail has no event with that id. It may have expired, or the link may be cut short.",
+    );
+  });
 }

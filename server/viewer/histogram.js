@@ -19,7 +19,11 @@ export function histogram({ start, width, counts }, zoom) {
   });
   const label = "Over time. Arrows move, Shift and arrows select, Enter zooms in.";
   const chart = h("div", { class: "bars", role: "toolbar", "aria-label": label }, ...bars);
-  const hint = h("span", { class: "hint" }, "Drag to zoom in, or use Shift, arrows and Enter");
+  const hint = h(
+    "span",
+    { class: "hint" },
+    `The highest bar is ${count(most)}. Drag to zoom in, or use Shift, arrows and Enter`,
+  );
   let [anchor, head, isDragging] = [0, 0, false];
   const ends = () => /** @type {const} */ ([Math.min(anchor, head), Math.max(anchor, head) + 1]);
   const choose = () => zoom(between(edge(ends()[0]), edge(ends()[1])));

@@ -65,8 +65,13 @@ async function signIn(failure, afresh = false) {
   );
   form.addEventListener("submit", (event) => {
     event.preventDefault();
-    useToken(token.value.trim());
-    attempt(problem, start);
+    attempt(problem, () => {
+      const text = token.value.trim();
+      if (/[^ -~\xa0-\xff]/.test(text))
+        throw new Error("That is not a token. Copy it again, with nothing around it.");
+      useToken(text);
+      return start();
+    });
   });
   fill(top, brand());
   fill(page, form);

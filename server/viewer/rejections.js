@@ -2,7 +2,7 @@
 
 import { allow, changed, go } from "./address.js";
 import { allTrails, ask } from "./api.js";
-import { button, card, count, fill, h, quiet, row, table } from "./dom.js";
+import { button, card, count, fill, h, prose, quiet, row, table } from "./dom.js";
 import { warnings } from "./rows.js";
 
 /**
@@ -20,7 +20,7 @@ export async function rejectionsPage(place, me) {
       const where = reason ? `reason=${reason}` : null;
       go("search", changed(new URLSearchParams(), { trail, kind: "rejected", type, where }));
     };
-    return row(reason, type, trail, button(`Show ${count(number)}`, open, "term"));
+    return row(prose(reason ?? ""), type, trail, button(`Show ${count(number)}`, open, "term"));
   });
   const list = table(
     ["Reason", "Type", "Trail", "Messages"],

@@ -2,7 +2,7 @@
 
 import { allow, asking, changed, go, PSEUDONYM } from "./address.js";
 import { ask } from "./api.js";
-import { alarm, attempt, badge, button, fill, h, link, note, quiet } from "./dom.js";
+import { alarm, attempt, badge, button, fill, h, link, note, prose, quiet } from "./dom.js";
 import { clock } from "./time.js";
 
 /** @import { Entry, Page, Unseen } from "./api.js" */
@@ -17,6 +17,26 @@ export function shown(text) {
   const standIn = (/** @type {string} */ name) =>
     h("span", { class: "stand-in", title: `A pseudonym: ${name}` }, `${name.slice(0, 8)}…`);
   return h("span", {}, ...text.split(PSEUDONYM).map((it, index) => (index % 2 ? standIn(it) : it)));
+}
+
+/** @param {Element} element */
+export function legend(element) {
+  const text = "A name in a dashed box is a pseudonym. The same person has another in each trail.";
+  return element.querySelector(".stand-in") && quiet(text);
+}
+
+/**
+ * A warning, if a search is for a pseudonym.
+ * @param {URLSearchParams} query
+ */
+export function narrowness(query) {
+  const people = [...query.getAll("actor"), ...query.getAll("subject")];
+  return (
+    people.some((it) => it.startsWith("p_") && PSEUDONYM.test(it)) &&
+    note(
+      "A pseudonym finds a person in one trail only, and not across a change of keys. Search for the plain value to find all their rows.",
+    )
+  );
 }
 
 /**
@@ -44,8 +64,9 @@ export function term(query, name, value, revealed = false) {
 export function sentence({ sentence, kind, trail }, query, revealed) {
   const wide =
     query.size > 0 ? query : changed(query, { trail, kind: kind === "event" ? null : kind });
+  const words = kind === "rejected" ? prose : shown;
   const parts = sentence.map((it) =>
-    it.term ? term(wide, it.term, it.text, revealed) : shown(it.text),
+    it.term ? term(wide, it.term, it.text, revealed) : words(it.text),
   );
   return h("span", { class: "sentence" }, ...parts);
 }
@@ -194,9 +215,14 @@ export class Rows {
       this.more,
       this.places.size === 0 &&
         unseen.damaged === 0 &&
-        h("p", { class: "quiet empty" }, "Nothing matches."),
-      this.list.querySelector(".stand-in") &&
-        quiet("A name in a dashed box is a pseudonym. The same person has another in each trail."),
+        h(
+          "p",
+          { class: "quiet empty" },
+          "Nothing matches.",
+          this.query.has("subject") &&
+            " A subject that was erased is no longer found by its value.",
+        ),
+      legend(this.list),
       next && button(reason ? "Reveal more" : "Show more", onward),
       problem,
     );

@@ -8,7 +8,7 @@ import { chips, filterForm } from "./filters.js";
 import { histogram } from "./histogram.js";
 import { liveSwitch } from "./live.js";
 import { askReason } from "./reason.js";
-import { Rows } from "./rows.js";
+import { narrowness, Rows } from "./rows.js";
 
 /**
  * @import { Me, Unseen } from "./api.js"
@@ -110,7 +110,7 @@ export async function searchPage(place, me, query) {
   fill(
     place,
     h("h1", { class: "unseen" }, "Events"),
-    card(filterForm(me, query), chips(query), ...strange.map(barred)),
+    card(filterForm(me, query), chips(query), ...strange.map(barred), narrowness(query)),
     results,
   );
 

@@ -2,7 +2,7 @@
 
 import { plain, request } from "./address.js";
 import { card, fill, h, quiet } from "./dom.js";
-import { Rows, shown } from "./rows.js";
+import { narrowness, Rows, shown } from "./rows.js";
 import { actions } from "./search.js";
 
 /**
@@ -19,5 +19,5 @@ export async function timelinePage(place, me, query) {
   const value = plain(subject ?? query.get("correlationID") ?? "") ?? "A hidden value";
   const about = quiet(shown(value), ` in ${query.get("trail") ?? "all trails"}, oldest first`);
   const heading = h("div", { class: "heading" }, title, ...actions(me, rows, status));
-  fill(place, card(heading, about, status, rows.element));
+  fill(place, card(heading, about, narrowness(query), status, rows.element));
 }
