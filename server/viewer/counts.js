@@ -142,4 +142,5 @@ export async function countTable(place, query, body) {
     groups > rows.length &&
       quiet(`These are the first ${count(rows.length)} of ${count(groups)} groups.`),
   );
+  return answer;
 }

@@ -56,7 +56,7 @@ export function liveSwitch(rows, status, recount) {
     fill(
       status,
       quiet(
-        `Watching. New rows so far: ${hasSkipped ? "over " : ""}${count(rows.arrived)}.`,
+        `Watching. New rows so far: ${hasSkipped ? "at least " : ""}${count(rows.arrived)}.`,
         hasSkipped && " Many came at once, so the list was loaded anew.",
         rows.arrived > 0 && " The chart and the counts catch up when you stop.",
       ),

@@ -21,8 +21,9 @@ import { narrowness, Rows } from "./rows.js";
  * @param {Rows} rows
  * @param {HTMLElement} status
  * @param {() => unknown} recount for when the page's counts are out of date
+ * @param {(reason: string) => Promise<void>} open reveals what the page shows
  */
-export function actions(me, rows, status, recount = () => {}) {
+export function actions(me, rows, status, recount = () => {}, open = (it) => rows.load(it)) {
   const { query, body } = rows;
   const named = query.get("trail")?.split(",");
   const trails = me.trails.filter(({ name }) => named?.includes(name) ?? name !== me.accessTrail);
@@ -35,10 +36,14 @@ export function actions(me, rows, status, recount = () => {}) {
   const [watching, saved] = [h("div"), h("div")];
   status.append(watching, saved);
   const live = liveSwitch(rows, watching, recount);
+  const hasRows = !query.has("by");
+  const title = hasRows
+    ? "Reveal the rows on this page"
+    : "Reveal every match, to count its values";
   const reveal = () =>
-    askReason(`Reveal the rows on this page${but}`, "Reveal", (reason) => {
+    askReason(title + but, "Reveal", (reason) => {
       live.stop();
-      return rows.load(reason);
+      return open(reason);
     });
   /** @type {(label: string, route: string, name: string, opens: () => unknown, format?: string) => HTMLElement} */
   const file = (label, route, name, opens, format) => {
@@ -64,10 +69,9 @@ export function actions(me, rows, status, recount = () => {}) {
     mayReveal && file("Evidence with values", "v1/evidence", "evidence.zip", () => true),
   ];
   const isOver = Date.parse(`${body.to}`) < Date.now();
-  const hasRows = !query.has("by");
   return [
     hasRows && body.order === "newest" && !body.related && !isOver && live.toggle,
-    hasRows && mayReveal && button("Reveal…", reveal),
+    mayReveal && button("Reveal…", reveal),
     ...files,
   ];
 }
@@ -99,7 +103,7 @@ export async function searchPage(place, me, query) {
     { class: "heading" },
     found,
     copy,
-    ...actions(me, rows, status, recount),
+    ...actions(me, rows, status, recount, query.has("by") ? countRevealed : undefined),
   );
   const results = h(
     "div",
@@ -131,6 +135,16 @@ export async function searchPage(place, me, query) {
     fill(found, total > 0 || isWhole ? number : "None found so far");
   }
   rows.onChange = tell;
+
+  /** @param {string} reason */
+  async function countRevealed(reason) {
+    const { total, damaged, behind } = await countTable(answer, query, rows.request(reason));
+    if (total === counted?.total) return;
+    counted = { total, isWhole: damaged === 0 && !behind };
+    fill(chart);
+    fill(side);
+    tell();
+  }
 
   function recount() {
     return summary().catch(() => fill(found, "Not counted"));
