@@ -36,8 +36,11 @@ def search(page: Page, values: dict[str, str]) -> None:
 
 def tour(page: Page, token: str, markup: str, shots: Path) -> None:
     expect(page.get_by_label("Access token")).to_be_focused()
+    page.keyboard.type("“quoted”\n")
+    expect(page.get_by_role("alert")).to_contain_text("That is not a token")
+    page.get_by_label("Access token").clear()
     page.keyboard.type("not a token\n")
-    expect(page.get_by_role("alert")).to_be_visible()
+    expect(page.get_by_role("alert")).to_contain_text("not one that this server accepts")
     page.screenshot(path=shots / "sign-in.png")
     page.get_by_label("Access token").fill(token)
     page.keyboard.press("Enter")

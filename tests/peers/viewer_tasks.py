@@ -11,7 +11,7 @@ import sys
 import zipfile
 from pathlib import Path
 
-from playwright.sync_api import Browser, Locator, Page, expect, sync_playwright
+from playwright.sync_api import Browser, Locator, Page, Route, expect, sync_playwright
 from viewer import QUIET, require, search
 
 AXE = Path(os.environ["TEST_TOOLS"]) / "node/node_modules/axe-core/axe.min.js"
@@ -65,6 +65,16 @@ def visit(page: Page, name: str) -> None:
     page.get_by_role("link", name=name, exact=True).press("Enter")
 
 
+def found(page: Page) -> Locator:
+    return page.locator(".found")
+
+
+def reveal(page: Page) -> None:
+    press(page, "Reveal…")
+    page.keyboard.type("a check\n")
+    expect(page.get_by_text("On record as: a check")).to_be_visible()
+
+
 def saved(page: Page, button: str, reason: str) -> str:
     """All the text in the zip that a button gives."""
     press(page, button)
@@ -87,13 +97,13 @@ def what_a_clerk_did(analyst: Analyst, page: Page) -> None:
     expect(page.get_by_role("button", name="Remove trail: demo-cases")).to_be_visible()
     expect(rows(page).filter(has_text="failed (403)")).to_have_count(2)
 
-    found = page.get_by_role("heading", name=re.compile(r"\d found")).inner_text()
+    total = page.get_by_role("heading", name=re.compile(r"\d found")).inner_text()
     press(page, "Copy link")
     link = page.get_by_label(re.compile("^Link")).input_value()
     analyst.addresses.append(link)
     other = analyst.open(link)
     other.keyboard.press("Enter")
-    expect(other.get_by_role("heading", name=found, exact=True)).to_be_visible()
+    expect(other.get_by_role("heading", name=total, exact=True)).to_be_visible()
     expect(other.get_by_role("button", name="Remove actor: (hidden in this link)")).to_be_visible()
     other.close()
 
@@ -191,11 +201,81 @@ def other_pages(analyst: Analyst, page: Page) -> None:
     visit(page, "Holds and erasures")
     expect(page.get_by_text("No hold was found.")).to_be_visible()
     expect(rows(page)).to_contain_text(["erased the data of"])
+    expect(rows(page).get_by_role("link", name="timeline")).to_have_count(0)
     analyst.inspect(page, "holds")
     visit(page, "Integrity")
     expect(page.get_by_role("heading", name="Anchors")).to_be_visible()
     expect(page.get_by_role("region", name="demo-ebox")).to_contain_text("intact")
+    expect(page.get_by_role("list", name="Trails")).to_contain_text("demo-ebox intact")
+    expect(page.get_by_role("main")).not_to_contain_text("`")
     analyst.inspect(page, "integrity")
+
+
+def sealed_fields(page: Page) -> None:
+    search(page, {"Trail": "demo", "Where": "data.user.name=Test Person 19"})
+    expect(found(page)).to_have_text("0 found")
+    reveal(page)
+    expect(rows(page).first).to_be_visible()
+    expect(found(page)).to_contain_text(f"{rows(page).count()} found")
+    page.get_by_label("Count by").fill("data.user.name")
+    press(page, "Count")
+    expect(page.get_by_role("button", name="Show rows")).to_be_visible()
+    reveal(page)
+    expect(page.get_by_role("cell", name="Test Person 19")).to_be_visible()
+    expect(found(page)).not_to_have_text("0 found")
+
+
+def pseudonyms(page: Page) -> None:
+    search(page, {"Trail": "demo-cases"})
+    expect(page.get_by_role("list", name="action")).to_contain_text("create")
+    page.get_by_role("list", name="actor").get_by_role("button").first.press("Enter")
+    expect(page.get_by_text("A pseudonym finds a person in one trail only")).to_be_visible()
+
+
+def incomplete_answers(page: Page) -> None:
+    """The server's answers are changed into those that it gives with Kafka."""
+
+    def behind(route: Route) -> None:
+        route.fulfill(body="", headers={"sealtrail-incomplete": "unarchived"})
+
+    def burst(route: Route) -> None:
+        unseen = {"damaged": 0, "damage": [], "behind": False, "notes": []}
+        route.fulfill(json=unseen | {"events": [{}] * 100, "bookmark": "b", "more": True})
+
+    search(page, {"Trail": "demo-ebox"})
+    expect(found(page)).to_contain_text("found")
+    before = found(page).inner_text()
+    page.route("**/v1/export", behind)
+    press(page, "Export CSV")
+    expect(page.get_by_role("alert")).to_contain_text("may lack the latest events")
+    page.route("**/v1/follow", burst)
+    press(page, "Live")
+    expect(found(page)).to_contain_text("At least")
+    expect(rows(page)).to_have_count(50)
+    press(page, "Live")
+    expect(found(page)).to_have_text(before)
+
+
+def limited_rights(page: Page) -> None:
+    """The viewer is told of fewer rights than the token has."""
+
+    def grant(reveals: dict[str, bool]) -> None:
+        trails = [{"name": name, "reveal": may} for name, may in reveals.items()]
+        me = {"name": "limited", "accessTrail": "sealtrail-access", "trails": trails}
+        page.route("**/v1/me", lambda route: route.fulfill(json=me))
+        page.goto(page.url.split("#")[0])
+
+    grant({"demo": False, "demo-cases": True})
+    reveal(page)
+    expect(page.get_by_text("Only rows of demo-cases are shown.")).to_be_visible()
+    expect(rows(page).filter(has_not_text="demo-cases")).to_have_count(0)
+
+    grant({"sealtrail-access": False})
+    rows(page).get_by_role("link", name="timeline").first.press("Enter")
+    expect(page.get_by_role("heading", name="Timeline of a correlation id")).to_be_visible()
+    expect(rows(page).first).to_contain_text("sealtrail-access")
+    visit(page, "Rejections")
+    expect(page.get_by_text("No rejected message was found.")).to_be_visible()
 
 
 def main() -> None:
@@ -214,6 +294,10 @@ def main() -> None:
         a_citizens_data(analyst, page)
         watching(page)
         other_pages(analyst, page)
+        sealed_fields(page)
+        pseudonyms(page)
+        incomplete_answers(page)
+        limited_rights(page)
         plain = [it for it in analyst.addresses if re.search(rf"{CLERK}|{CITIZEN}|{MESSAGE}\b", it)]
         require(not plain, f"no address has a plain value: {plain}")
         require(not analyst.errors, f"no script fails: {analyst.errors}")
