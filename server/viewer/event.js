@@ -109,7 +109,7 @@ function facts(entry) {
     Type: entry.type,
     Action: entry.action,
     Outcome: entry.outcome,
-    Source: entry.source,
+    Source: entry.source && shown(entry.source),
     Resource: entry.resource && shown(entry.resource),
     Actor: entry.actor && shown(entry.actor),
     Subject: subject && button(shown(subject), follow, "term"),

@@ -67,7 +67,7 @@ async function holds(system) {
     ...pages.flatMap((page) => warnings({ ...page, notes: [] })),
     lines.length > 0
       ? table(header, h("tbody", { class: "prose" }, ...lines))
-      : h("p", {}, "No hold was found."),
+      : h("p", {}, "No hold was found in the trails that you may read."),
   ];
 }
 
@@ -94,7 +94,9 @@ export async function holdsPage(place, me) {
       quiet(
         "An erasure destroys a subject's key. The rows stay, but their sealed values are gone.",
       ),
-      isEmpty ? h("p", {}, "No erasure was found.") : erasures.element,
+      isEmpty
+        ? h("p", {}, "No erasure was found in the trails that you may read.")
+        : erasures.element,
     ),
   );
 }

@@ -32,7 +32,9 @@ export async function rejectionsPage(place, me) {
       h("h1", {}, "Rejections"),
       quiet("A message that does not fit its trail's profile is kept, sealed, with the reason."),
       ...warnings({ ...answer, notes: [] }),
-      rows.length > 0 ? list : h("p", {}, "No rejected message was found."),
+      rows.length > 0
+        ? list
+        : h("p", {}, "No rejected message was found in the trails that you may read."),
       groups > rows.length && quiet(`These are the ${count(rows.length)} most common reasons.`),
     ),
   );

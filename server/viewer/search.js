@@ -132,7 +132,7 @@ export async function searchPage(place, me, query) {
     } else if (rows.arrived > 0) [total, isWhole] = [total + rows.arrived, false];
     results.classList.toggle("uncounted", isOther && total !== counted.total);
     const number = `${isWhole ? "" : "At least "}${count(total)} found`;
-    fill(found, total > 0 || isWhole ? number : "None found so far");
+    fill(found, total > 0 || isWhole ? number : "0 found, maybe more");
   }
   rows.onChange = tell;
 

@@ -199,7 +199,7 @@ def other_pages(analyst: Analyst, page: Page) -> None:
     press(page, "Show 1")
     expect(rows(page)).to_contain_text(["A message was rejected"])
     visit(page, "Holds and erasures")
-    expect(page.get_by_text("No hold was found.")).to_be_visible()
+    expect(page.get_by_text("No hold was found in the trails that you may read.")).to_be_visible()
     expect(rows(page)).to_contain_text(["erased the data of"])
     expect(rows(page).get_by_role("link", name="timeline")).to_have_count(0)
     analyst.inspect(page, "holds")
@@ -275,7 +275,7 @@ def limited_rights(page: Page) -> None:
     expect(page.get_by_role("heading", name="Timeline of a correlation id")).to_be_visible()
     expect(rows(page).first).to_contain_text("sealtrail-access")
     visit(page, "Rejections")
-    expect(page.get_by_text("No rejected message was found.")).to_be_visible()
+    expect(page.get_by_text("No rejected message was found")).to_be_visible()
 
 
 def main() -> None:
