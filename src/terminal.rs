@@ -106,3 +106,9 @@ impl Reading {
         self.problems.get()
     }
 }
+
+/// A number of segments, in words.
+pub fn in_segments(count: impl std::fmt::Display) -> String {
+    let count = count.to_string();
+    format!("{count} segment{}", if count == "1" { "" } else { "s" })
+}

@@ -28,7 +28,7 @@ impl Told {
 /// Reads rows by their trails' profiles.
 pub struct Teller<'a> {
     pub(crate) keys: &'a ReadingKeys,
-    profiles: HashMap<String, Option<Arc<Profile>>>,
+    profiles: HashMap<String, Vec<Arc<Profile>>>,
     parser: Parser,
 }
 
@@ -46,13 +46,16 @@ impl<'a> Teller<'a> {
         read: impl FnOnce(&Seen<'_>, Option<&Profile>) -> T,
     ) -> Result<T, ArchiveError> {
         if !self.profiles.contains_key(view.trail) {
-            let known = match self.keys.profile(view.trail) {
-                None => self.keys.every_profile(view.trail)?.pop(),
-                present => present,
+            let known = match self.keys.profiles.get(view.trail) {
+                Some(present) => vec![present.clone()],
+                None => self.keys.every_profile(view.trail)?,
             };
             self.profiles.insert(view.trail.to_owned(), known);
         }
-        let profile = self.profiles.get(view.trail).and_then(Option::as_deref);
+        let known = &self.profiles[view.trail];
+        let own = known.iter().find(|it| it.reference() == view.record.profile);
+        // A profile that came before sentences has none to give.
+        let profile = own.filter(|it| it.has_sentences()).or(known.first()).map(|it| &**it);
         let is_open = view.opened.is_some() && view.record.kind == Kind::Event;
         let text = match view.record.kind {
             Kind::Event => (with_event || is_open).then(|| view.source()).transpose()?,
@@ -97,7 +100,12 @@ fn own_words(record: &Record<'_>, data: Option<Value<'_>>) -> Vec<Words> {
         "erasure" => "erased the data".into(),
         "hold-placed" => "placed a legal hold".into(),
         "hold-released" => "released a legal hold".into(),
-        "expired" => "removed expired segments".into(),
+        "expiry" => "removed expired segments".into(),
+        "retention-extended" => "extended the retention".into(),
+        "keys-rotated" => "rotated keys".into(),
+        "keys-exported" => "exported keys".into(),
+        "keys-revoked" => "revoked a signing key".into(),
+        "replay" => "replayed rejected messages".into(),
         "acknowledged" => "acknowledged a problem".into(),
         other => format!("recorded {}", other.replace('-', " ")),
     };

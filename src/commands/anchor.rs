@@ -15,7 +15,7 @@ use sealtrail_storage::store::{Store, StoreError};
 
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
-use crate::terminal::{remark, say, show_progress};
+use crate::terminal::{in_segments, remark, say, show_progress};
 
 /// A round is made at least once an hour.
 const MOST_AGE: SignedDuration = SignedDuration::from_hours(2);
@@ -86,7 +86,8 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
     let Some(round) = round else { return Ok(say!("There is no segment to anchor yet.")?) };
     // A closed pipe must not end the run.
     let _ = say!(
-        "{segments} segments added; the last round is {}, of {:.0}\norigin {}\nkey    {}",
+        "{} added; the last round is {}, of {:.0}\norigin {}\nkey    {}",
+        in_segments(segments),
         round.number(),
         round.statement.at,
         round.checkpoint.origin,
@@ -142,10 +143,10 @@ pub fn check(settings: &Settings) -> Outcome<Vec<Finding>> {
             true => Finding::new(
                 Grade::Warning,
                 format!(
-                    "{what} is of {at:.0} or before; run `sealtrail anchor` every few minutes, and see what it says"
+                    "{what} was made at {at:.0} or before; run `sealtrail anchor` every few minutes, and see what it says"
                 ),
             ),
-            false => Finding::new(Grade::Fine, format!("{what} is of {at:.0}")),
+            false => Finding::new(Grade::Fine, format!("{what} was made at {at:.0}")),
         }
     };
     let mut findings: Vec<_> = times.iter().map(judge).collect();

@@ -16,7 +16,7 @@ use super::{end_moment, moment};
 use crate::access::operator;
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
-use crate::terminal::{remark, say, show_progress};
+use crate::terminal::{in_segments, remark, say, show_progress};
 
 /// Runs `act` as the custodian of a trail.
 pub fn as_custodian<T>(
@@ -216,7 +216,11 @@ pub fn hold(settings: &Settings, args: &HoldArgs) -> Outcome {
                         placed.expiring
                     ));
                 }
-                Ok(say!("Placed {}, which now covers {} segments.", placed.name, placed.segments)?)
+                Ok(say!(
+                    "Placed {}, which now covers {}.",
+                    placed.name,
+                    in_segments(placed.segments)
+                )?)
             })
         }
         HoldArgs::Release { trail, name, reason, yes } => {
@@ -231,9 +235,9 @@ pub fn hold(settings: &Settings, args: &HoldArgs) -> Outcome {
                 };
                 confirm(
                     &format!(
-                        "Release {}: {} segments are then under no hold, and erasures that waited for it go ahead.",
+                        "Release {}: that leaves {} under no hold, and erasures that waited for it go ahead.",
                         release.placed.hold.name,
-                        release.freed.len()
+                        in_segments(release.freed.len())
                     ),
                     *yes,
                 )?;
@@ -244,7 +248,7 @@ pub fn hold(settings: &Settings, args: &HoldArgs) -> Outcome {
             let mut damage = Vec::new();
             let segments = custodian.resume_holds()?.noting(&mut damage);
             name_damage(&damage, "it is not counted, and has not got the store's own hold");
-            Ok(say!("The holds in force now cover {segments} segments.")?)
+            Ok(say!("The holds in force now cover {}.", in_segments(segments))?)
         }),
         HoldArgs::List { trail } => as_custodian(settings, trail, "", |custodian| {
             let mut table = Table::new(
@@ -299,8 +303,11 @@ pub fn expire(settings: &Settings, args: &ExpireArgs) -> Outcome {
             let (segments, rows) =
                 chain.statement.as_ref().map_or((0, 0), |it| (it.segments, it.rows));
             let next = chain.stopped_by.as_ref().map(|why| format!("; {why}")).unwrap_or_default();
-            lines +=
-                &format!("{}: remove {segments} segments with {rows} rows{next}\n", chain.chain);
+            lines += &format!(
+                "{}: remove {} with {rows} rows{next}\n",
+                chain.chain,
+                in_segments(segments)
+            );
             count += segments;
         }
         if count == 0 {
@@ -308,7 +315,7 @@ pub fn expire(settings: &Settings, args: &ExpireArgs) -> Outcome {
             return Ok(say!("{lines}Nothing can be removed.")?);
         }
         confirm(lines.trim_end(), args.yes)?;
-        Ok(say!("Removed {} segments.", custodian.expire(plan)?)?)
+        Ok(say!("Removed {}.", in_segments(custodian.expire(plan)?))?)
     })
 }
 

@@ -14,7 +14,7 @@ use sealtrail_storage::identity::OwnKeys;
 use super::query::require_known;
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
-use crate::terminal::{remark, say, show_progress};
+use crate::terminal::{in_segments, remark, say, show_progress};
 
 /// A trail with no more segments than this outside the index is searched fast enough.
 const FEW_SEGMENTS: usize = 500;
@@ -65,7 +65,7 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
 
 fn report(trail: &str, Updated { segments, rows, skipped }: &Updated) {
     // A closed pipe must not end the run.
-    let _ = say!("{trail}: {segments} segments with {rows} rows added");
+    let _ = say!("{trail}: {} with {rows} rows added", in_segments(segments));
     for Span { first, last, .. } in skipped {
         let which = match last.sequence - first.sequence {
             0 => last.path(trail),
@@ -99,7 +99,7 @@ impl Freshness {
     /// The number of segments that it lacks, in words.
     pub fn lacking(&self) -> String {
         match self.lacks {
-            ..=FEW_SEGMENTS => format!("{} segments", self.lacks),
+            ..=FEW_SEGMENTS => in_segments(self.lacks),
             _ => format!("more than {FEW_SEGMENTS} segments"),
         }
     }
@@ -160,14 +160,14 @@ pub fn check_trails(
             }
             Some(at) if fresh.lacks > FEW_SEGMENTS || is_old(at) => {
                 let text = format!(
-                    "the index of {trail} is behind: it is of {at:.0} and lacks {}; {remedy}",
+                    "the index of {trail} is behind: it was updated at {at:.0} and lacks {}; {remedy}",
                     fresh.lacking()
                 );
                 Finding::new(Grade::Warning, text)
             }
             Some(at) => Finding::new(
                 Grade::Fine,
-                format!("the index of {trail} is of {at:.0}, and lacks {}", fresh.lacking()),
+                format!("the index of {trail} was updated at {at:.0}, and lacks {}", fresh.lacking()),
             ),
         });
     }

@@ -38,7 +38,7 @@ LAG = 300
 PROBES = 7
 MOST_MIB = 256
 # As the viewer has them.
-FACETS, FACET_ROWS = ["trail", "type", "outcome", "actor", "source"], 20_000
+FACETS, FACET_ROWS = ["trail", "type", "action", "outcome", "actor", "source"], 20_000
 COUNTS = (
     "SELECT type, strftime(timeStamp, '%Y-%m'), count(*) FROM {} WHERE kind = 'event' GROUP BY ALL"
 )

@@ -163,7 +163,7 @@ fn a_real_witness_cosigns_across_an_outage_and_a_rotation_and_openssl_accepts_th
     outside.pause();
     for run in 1..=6 {
         add(run);
-        site.run("anchor").exits(3).says("1 segments added").says("it does not answer");
+        site.run("anchor").exits(3).says("1 segment added").says("it does not answer");
     }
     site.run("verify --policy asking.toml").exits(3).says("could not be asked");
     outside.resume();
@@ -322,7 +322,9 @@ fn rounds_and_answers_are_locked_and_the_archiver_shows_their_age() {
     site.run("doctor").ok().says("there are no anchors");
     outside.adopt(&site);
     site.run("verify --policy asking.toml").ok();
-    site.run("doctor").ok().says(&format!("the last round that {WITNESS} has answered is of"));
+    site.run("doctor")
+        .ok()
+        .says(&format!("the last round that {WITNESS} has answered was made at"));
     let prefix = format!("{}/_anchors/", site.trail);
     let listed = s3("list_objects_v2", json!({"Bucket": BUCKET, "Prefix": prefix}));
     assert!(listed["KeyCount"].as_u64() >= Some(3));

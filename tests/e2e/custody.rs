@@ -163,7 +163,7 @@ fn a_hold_on_a_subject_is_refused_until_it_can_follow_that_subject() {
         site.import(events([0])).ok();
         site.run(&hold).exits(2).says("no archived rows yet");
         site.import(events([1])).ok();
-        site.run(&hold).ok().says("hold-1").says("1 segments");
+        site.run(&hold).ok().says("hold-1").says("1 segment");
     }
 }
 
@@ -214,9 +214,9 @@ fn a_hold_stops_expiry_and_verify_tells_expiry_from_deletion() {
         json!({"Bucket": BUCKET, "Key": found["Key"], "VersionId": found["VersionId"]})
     };
     site.run("verify --save heads").ok();
-    site.run("hold place --trail TRAIL --from 2023-11-14T22:13:22Z --to 2023-11-14T22:13:23Z --reason lawsuit").ok().says("1 segments");
+    site.run("hold place --trail TRAIL --from 2023-11-14T22:13:22Z --to 2023-11-14T22:13:23Z --reason lawsuit").ok().says("1 segment");
     eventually("the locks have run out", || {
-        site.run("expire --trail TRAIL").out.contains("remove 1 segments with 2 rows; date=")
+        site.run("expire --trail TRAIL").out.contains("remove 1 segment with 2 rows; date=")
             && site.run("expire --trail TRAIL").out.contains("legal hold")
     });
     assert_eq!(s3("delete_object", version(&site, 2))["refused"], "AccessDenied");
@@ -224,7 +224,7 @@ fn a_hold_stops_expiry_and_verify_tells_expiry_from_deletion() {
     site.run("expire --trail TRAIL --yes")
         .ok()
         .says("0002.parquet is under a legal hold")
-        .says("Removed 1 segments");
+        .says("Removed 1 segment");
     site.run("expire --trail TRAIL --yes").ok().says("Nothing can be removed");
     assert_eq!(site.query("").len(), 4);
 

@@ -174,7 +174,7 @@ fn a_hold_on_any_subject_keeps_a_shared_event_from_expiry() {
     site.import(visit("v1", &[1, 2]).to_string()).ok();
     site.run("hold place --trail TRAIL --subject Patient/p2 --reason lawsuit")
         .ok()
-        .says("1 segments");
+        .says("1 segment");
     site.outlive_retention();
     site.run("expire --trail TRAIL --yes").ok().says("Nothing can be removed");
 }

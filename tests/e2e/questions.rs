@@ -309,6 +309,49 @@ fn neither_a_histogram_nor_the_access_trail_gives_a_value_away_unseen() {
 }
 
 #[test]
+fn a_reveal_that_tests_a_sealed_field_is_one_look() {
+    let server = Server::start(clinic(""));
+    post(&server, "/v1/events", FULL, json!({"trail": "*", "where": "note=*5", "reason": "why"}));
+    let looks = server.site.query("--trail sealtrail-access --subject bo --type reveal");
+    assert_eq!(looks.len(), 1);
+}
+
+#[test]
+fn an_analyst_finds_the_demos_incident_on_the_command_line() {
+    let site = Site::bare();
+    let hints = site.run("demo").ok().out;
+    let (_, hint) = hints.split_once("access-request --subject ").unwrap();
+    let her = hint.split(' ').next().unwrap();
+    let rows = |options: &str| site.run(&format!("query {options} --format jsonl")).ok().rows();
+    let days = rows("--trail demo-ebox --from 7d --count-by actor,day");
+    let busiest = days.iter().max_by_key(|it| it["count"].as_u64()).unwrap();
+    assert_eq!(busiest["actor"], "clerk-13");
+    site.run("query --actor clerk-13 --from 7d --format text").ok().says("destroyed case");
+
+    let readers = rows("--trail demo-ebox --where API_CALL_DETAILS.messageId=m739");
+    assert_eq!(Vec::from_iter(readers.iter().map(|it| &it["actor"])), ["clerk-13"]);
+    let failures = rows("--trail demo-cases --outcome failure --count-by type,day");
+    let that_night = failures.iter().find(|it| it["day"] == busiest["day"]).unwrap();
+    assert!(that_night["type"] == "zaak" && that_night["count"].as_u64() >= Some(2));
+
+    rows("--trail demo-ebox --where API_CALL_DETAILS.messageId=m739 --reveal --reason curious");
+    site.run(&format!("access-request --subject {her} --reason complaint --out her.zip")).ok();
+    let (data, _) = report(&std::fs::read(site.path("her.zip")).unwrap());
+    assert!(data["events"].as_array().unwrap().len() >= 40);
+    assert_eq!(data["openedBy"][0]["reason"], "curious");
+    let looks =
+        format!("--trail sealtrail-access --subject {her} --type reveal --count-by correlationID");
+    assert_eq!(rows(&looks).len(), 2);
+
+    let case = &rows("--trail demo-cases --action destroy --reveal --reason incident")[0];
+    let case = case["secure"]["$"]["hoofdObject"].as_str().unwrap();
+    site.run(&format!("evidence --trail demo-cases --subject {case} --out case.zip"))
+        .ok()
+        .says("4 records");
+    site.run("verify --evidence case.zip").ok();
+}
+
+#[test]
 #[ignore = "needs tests/run"]
 fn an_analyst_finds_the_demos_incident_in_chromium() {
     let site = Site::bare();
@@ -317,4 +360,23 @@ fn an_analyst_finds_the_demos_incident_in_chromium() {
     let shots = server.site.path("shots");
     std::fs::create_dir(&shots).unwrap();
     run(python("peers/viewer_tasks.py").args([&server.address, FULL]).arg(shots), b"").ok();
+}
+
+#[test]
+fn rows_are_told_in_the_words_of_their_own_profile_and_of_what_operators_did() {
+    let site = Site::bare();
+    let own = site.run("profile show mule").ok().out;
+    site.write(
+        "own.toml",
+        own.replacen("[[sentence]]", "[[sentence]]\nsay = 'my own words'\n[[sentence]]", 1),
+    );
+    site.pipe("import --profile own.toml", events(0..1)).ok();
+    site.run("query --format text").ok().says("my own words");
+
+    let site = Site::local("mule").with("trails.TRAIL.retention = '1s'");
+    site.import(events(0..1)).ok();
+    site.outlive_retention();
+    site.run("expire --trail TRAIL --yes").ok();
+    site.run("keys rotate").ok();
+    site.run("query --kind system --format text").ok().says("removed expired").says("rotated keys");
 }

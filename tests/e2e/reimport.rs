@@ -25,7 +25,7 @@ fn rows_that_have_expired_stay_gone() {
     let site = Site::local("mule").with("trails.TRAIL.retention = '1s'");
     site.import(events(0..3) + "junk\n").exits(1);
     site.outlive_retention();
-    site.run("expire --trail TRAIL --yes").ok().says("Removed 1 segments");
+    site.run("expire --trail TRAIL --yes").ok().says("Removed 1 segment");
     assert_eq!(counts(&site.import(events(0..3) + "junk\n").json()), [0; 4]);
     site.import(events(0..3) + "junk\n" + &events(3..4)).ok();
     assert_eq!(site.revealed(), [event(3)]);

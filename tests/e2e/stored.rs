@@ -137,7 +137,7 @@ fn its_holds_extensions_and_expiry_still_count() {
     for hold in ["hold-1", "hold-2"] {
         site.run(&format!("hold release --trail kept {hold} --reason settled --yes"))
             .ok()
-            .says("1 segments are then under no hold");
+            .says("1 segment under no hold");
     }
 }
 

@@ -469,6 +469,11 @@ impl Profile {
         self.spec.search.outcome.get(word).map_or(&[], |patterns| &patterns.0)
     }
 
+    /// Whether it says how to tell its events.
+    pub fn has_sentences(&self) -> bool {
+        !self.spec.sentence.is_empty()
+    }
+
     /// Whether any event can destroy its subject.
     pub fn erases_by_rule(&self) -> bool {
         self.spec.erase.is_some()
