@@ -272,11 +272,7 @@ fn seal_fields<'a, I: Iterator<Item = (&'a str, &'a str)>>(
 ) {
     sealed.clear();
     if secrets().next().is_some() {
-        let mut sealing = keys.sealer.record(None, record.id);
-        for (path, value) in secrets() {
-            sealing.seal(path, value.as_bytes(), &mut sealed.bytes);
-            sealed.end();
-        }
+        keys.sealer.record(None, record.id).seal_all(&secrets, sealed);
     }
     let secure: Vec<_> = secrets().map(|(path, _)| path).zip(sealed.iter()).collect();
     let key_ref = (!secure.is_empty()).then(|| keys.sealer.key_ref(false));

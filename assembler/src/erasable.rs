@@ -62,11 +62,7 @@ impl Erasable<'_> {
         let (mut sealed, whole) = (Pieces::default(), self.reading.parts.restored());
         let secrets =
             || [(WHOLE, &*whole)].into_iter().chain(self.envelopes.map(|it| (ENVELOPES, it)));
-        let mut sealing = keys.sealer.record(Some(&key), record.id);
-        for (path, value) in secrets() {
-            sealing.seal(path, value.as_bytes(), &mut sealed.bytes);
-            sealed.end();
-        }
+        keys.sealer.record(Some(&key), record.id).seal_all(secrets, &mut sealed);
         let mut actors = self.actors(&record, key.token(), &tokens, &keys.pseudonyms);
         let further = actors.split_off(actors.len().min(1));
         let mut action_data = if erases { ERASES } else { "{}" }.to_owned();

@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use sealtrail_evidence::summary::{self, Seal};
 use sealtrail_keys::Keyring;
 
+use serde_json::json;
+
 use crate::support::*;
 
 /// An archive whose import chain has its opening segment and five more.
@@ -134,5 +136,19 @@ fn a_strangers_verifier_agrees_with_ours() {
         rows.iter()
             .map(|row| row[1]["secure.account"].clone())
             .eq((0..20).map(|n| format!("\"{SECRET}-{n}\"")))
+    );
+
+    // Two long values of one record share a frame.
+    let (site, mut long) = (Site::local("mule"), event(0));
+    (long["secure"]["a"], long["secure"]["b"]) =
+        (json!("one ".repeat(200)), json!("one two ".repeat(200)));
+    site.import(long.to_string()).ok();
+    let folder = format!("archive/{}", site.trail);
+    let paths = [&folder, "keys/signing-1.pub", "keys/master-1.key"].map(|path| site.path(path));
+    let opened = &run(python("peers/verifier.py").args(paths), b"").ok().rows()[0][1];
+    assert!(
+        ["a", "b"]
+            .iter()
+            .all(|it| opened[format!("secure.{it}")] == *long["secure"][it].to_string())
     );
 }

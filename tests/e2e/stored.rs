@@ -243,6 +243,10 @@ fn format_2_verifies_under_its_policy_opens_and_goes_on() {
         site.run("verify --evidence evidence.zip --policy policy.toml --json").ok().json();
     assert_eq!([&package["records"], &package["proven"], &package["erased"]], [21, 13, 4]);
     site.run("verify --evidence evidence.zip").exits(1).says("revoked key");
+    let link: Value = fs::read_to_string(site.path("hidden.json")).unwrap().parse().unwrap();
+    let search =
+        format!("query --trail stored-v2 --subject {}", link["hidden"][0].as_str().unwrap());
+    assert_eq!(site.run(&format!("{search} --format jsonl")).ok().rows().len(), 6);
     ["stored-v2", "visits"].into_iter().for_each(|trail| assert_reveals(&site, trail));
     let case = "--trail zaken --subject 11111111-1111-4111-8111-111111111111";
     assert_eq!(

@@ -13,6 +13,7 @@ mod keyring;
 mod kms;
 mod mac;
 mod master;
+mod packing;
 mod pseudonym;
 mod rotation;
 mod sealing;

@@ -7,18 +7,16 @@
 //! from the data key and the use count of the record's first value, which no two records share.
 
 use std::collections::HashMap;
-use std::io::Read;
 
-use sealtrail_schemas::limits;
+use sealtrail_schemas::pieces::Pieces;
 use sealtrail_schemas::record::Record;
 use zeroize::Zeroizing;
 
 use crate::cipher::Cipher;
+use crate::packing::{Packer, Unpacker};
 use crate::secret::{Prf, Secret, apply};
 use crate::{KeyError, Keyring, SubjectKey, master};
 
-/// Below this size, compression costs more time than it saves bytes.
-const COMPRESS_FROM: usize = 512;
 /// Set in the first byte of a `keyRef` whose data key is mixed with a subject key.
 const ERASABLE: u8 = 0x80;
 /// Set there if the record has a key of its own. In format 1, none has.
@@ -65,9 +63,13 @@ impl RecordKey {
     /// Opens every sealed value of a record of this trail.
     pub fn open<'r>(&self, trail: &str, record: &Record<'r>) -> Result<Opened<'r>, KeyError> {
         let (cipher, mut associated) = (self.secret.cipher(), Vec::new());
+        let mut unpacker = Unpacker::default();
         let open_one = |&(path, sealed): &(&'r str, &[u8])| {
             associated_data(&mut associated, trail, record.id, path);
-            Ok((path, open(&cipher, &associated, sealed).ok_or(KeyError::DoesNotOpen)?))
+            Ok((
+                path,
+                open(&cipher, &associated, sealed, &mut unpacker).ok_or(KeyError::DoesNotOpen)?,
+            ))
         };
         record.secure.iter().map(open_one).collect()
     }
@@ -96,16 +98,15 @@ pub struct Sealer {
     key_refs: [Vec<u8>; 2],
     uses: u64,
     associated: Vec<u8>,
-    compressor: zstd::bulk::Compressor<'static>,
+    packer: Packer,
 }
 
 impl Sealer {
     /// Draws a data key and has the master key wrap it.
     pub fn new(keyring: &Keyring, trail: &str) -> Result<Self, KeyError> {
         let key = Secret::random()?;
-        let compressor = zstd::bulk::Compressor::new(1).map_err(|error| {
-            KeyError::Unreachable(format!("cannot set up compression: {error}"))
-        })?;
+        let packer = Packer::new()
+            .ok_or_else(|| KeyError::Unreachable("cannot set up compression".into()))?;
         let key_ref = master::wrap(keyring, trail, &key)?;
         let marked = |flags: u8| [&[key_ref[0] | flags], &key_ref[1..]].concat();
         Ok(Self {
@@ -114,7 +115,7 @@ impl Sealer {
             key_refs: [OWN_KEY, OWN_KEY | ERASABLE].map(marked),
             uses: 0,
             associated: Vec::new(),
-            compressor,
+            packer,
         })
     }
 
@@ -149,11 +150,28 @@ pub struct Sealing<'a> {
 }
 
 impl Sealing<'_> {
-    /// Appends `plain`, sealed for this path. The record must keep its values in this order.
-    pub fn seal(&mut self, path: &str, plain: &[u8], out: &mut Vec<u8>) {
-        let Sealer { trail, uses, associated, compressor, .. } = self.sealer;
-        let compressed = (plain.len() >= COMPRESS_FROM).then(|| compressor.compress(plain).ok());
-        let compressed = compressed.flatten().filter(|smaller| smaller.len() < plain.len());
+    /// Appends the record's only value, sealed for this path.
+    pub fn seal(mut self, path: &str, plain: &[u8], out: &mut Vec<u8>) {
+        self.sealer.packer.begin([plain.len()].into_iter());
+        self.seal_next(path, plain, out);
+    }
+
+    /// Adds a piece for each of the record's paths and values. The record must keep them in this order.
+    #[inline]
+    pub fn seal_all<'v, I>(mut self, values: impl Fn() -> I, out: &mut Pieces)
+    where
+        I: Iterator<Item = (&'v str, &'v str)>,
+    {
+        self.sealer.packer.begin(values().map(|(_, plain)| plain.len()));
+        for (path, plain) in values() {
+            self.seal_next(path, plain.as_bytes(), &mut out.bytes);
+            out.end();
+        }
+    }
+
+    fn seal_next(&mut self, path: &str, plain: &[u8], out: &mut Vec<u8>) {
+        let Sealer { trail, uses, associated, packer, .. } = self.sealer;
+        let compressed = packer.pack(plain);
         let number = *uses << 1 | u64::from(compressed.is_some());
         *uses += 1;
 
@@ -164,7 +182,7 @@ impl Sealing<'_> {
         }
         out.push(rest as u8);
         associated_data(associated, trail, self.id, path);
-        self.cipher.seal(nonce(number), associated, compressed.as_deref().unwrap_or(plain), out);
+        self.cipher.seal(nonce(number), associated, compressed.unwrap_or(plain), out);
     }
 }
 
@@ -228,14 +246,13 @@ fn numbered(sealed: &[u8]) -> Option<(u64, &[u8])> {
     Some((digits.iter().rfold(0, |number, &byte| number << 7 | u64::from(byte & 0x7F)), ciphertext))
 }
 
-fn open(cipher: &Cipher, associated: &[u8], sealed: &[u8]) -> Option<Vec<u8>> {
+fn open(
+    cipher: &Cipher,
+    associated: &[u8],
+    sealed: &[u8],
+    unpacker: &mut Unpacker,
+) -> Option<Vec<u8>> {
     let (number, ciphertext) = numbered(sealed)?;
     let plain = cipher.open(nonce(number), associated, ciphertext)?;
-    if number & 1 == 0 {
-        return Some(plain);
-    }
-    let mut expanded = Vec::new();
-    let decoder = zstd::Decoder::with_buffer(&plain[..]).ok()?;
-    decoder.take(limits::MESSAGE_BYTES as u64 + 1).read_to_end(&mut expanded).ok()?;
-    (expanded.len() <= limits::MESSAGE_BYTES).then_some(expanded)
+    if number & 1 == 0 { Some(plain) } else { unpacker.unpack(&plain) }
 }

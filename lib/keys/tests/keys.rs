@@ -7,6 +7,7 @@ use sealtrail_keys::{
     KeyError, Keyring, MacError, MacKeys, Opener, Pseudonymizer, RecordKey, Sealer,
 };
 use sealtrail_schemas::canonical::{Canonical, Coverage, Fate, TopicId};
+use sealtrail_schemas::pieces::Pieces;
 use sealtrail_schemas::record::Record;
 use tempfile::TempDir;
 
@@ -42,14 +43,35 @@ fn a_value_opens_only_in_its_own_trail_record_and_field() {
 }
 
 #[test]
+fn the_long_values_of_a_record_are_packed_together_and_each_comes_back() {
+    let (_folder, keyring) = keyring();
+    let (mut sealer, mut dice) = (Sealer::new(&keyring, "t").unwrap(), fastrand::Rng::with_seed(1));
+    let noise: String = (0..3 << 20).map(|_| dice.char('\0'..='\x7f')).collect();
+    let lengths = [0, 1, 511, 512, 1024, 2000, 65_536, 131_072, 131_073, 3 << 20];
+    for _ in 0..60 {
+        let [first, second] = [(); 2].map(|()| dice.choice(lengths).unwrap());
+        let alike = "a".repeat(second);
+        let plain =
+            [("a", &noise[..first]), ("b", &*alike), ("c", &noise[..first]), ("d", "short")];
+        let mut sealed = Pieces::default();
+        sealer.record(None, "id").seal_all(|| plain.into_iter(), &mut sealed);
+        let secure: Vec<_> = plain.iter().map(|(path, _)| *path).zip(sealed.iter()).collect();
+        assert!(first != 2000 || second > 2000 || secure[2].1.len() < 60);
+        let record =
+            Record { id: "id", key_ref: Some(sealer.key_ref(false)), secure, ..Record::default() };
+        let opened = Opener::new("t").open(&keyring, None, &record).unwrap();
+        assert!(opened == plain.map(|(path, text)| (path, text.as_bytes().to_vec())));
+    }
+}
+
+#[test]
 fn the_key_of_a_record_opens_no_other_even_with_the_same_id() {
     let (_folder, keyring) = keyring();
     let mut sealer = Sealer::new(&keyring, "t").unwrap();
     let values = [(); 3].map(|()| {
-        let (mut sealing, mut values) = (sealer.record(None, "id"), [Vec::new(), Vec::new()]);
-        sealing.seal("a", b"1", &mut values[0]);
-        sealing.seal("b", b"2", &mut values[1]);
-        values
+        let mut values = Pieces::default();
+        sealer.record(None, "id").seal_all(|| [("a", "1"), ("b", "2")].into_iter(), &mut values);
+        [0, 1].map(|place| values.iter().nth(place).unwrap().to_vec())
     });
     let records = values.each_ref().map(|[a, b]| Record {
         id: "id",

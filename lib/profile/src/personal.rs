@@ -86,7 +86,7 @@ fn has_token(text: &str) -> bool {
 }
 
 fn has_address(text: &str) -> bool {
-    let is_v4 = |run: &str| run.trim_matches('.').parse::<Ipv4Addr>().is_ok();
+    let is_v4 = |run: &str| run.len() > 6 && run.trim_matches('.').parse::<Ipv4Addr>().is_ok();
     let is_v6 = |word: &str| word.len() > 4 && word.parse::<Ipv6Addr>().is_ok();
     text.split(|it: char| !it.is_ascii_digit() && it != '.').any(is_v4)
         || text.split(|it: char| !it.is_ascii_alphanumeric() && it != ':').any(is_v6)
@@ -134,7 +134,7 @@ pub fn national_numbers(text: &str) -> Vec<Range<usize>> {
     while let Some(byte) = bytes.get(at) {
         let starts_word =
             at == 0 || !bytes[at - 1].is_ascii_alphanumeric() || bytes[at - 1] == b'T';
-        if let Some(length) = other_digits(&bytes[at..]).filter(|_| starts_word) {
+        if let Some(length) = starts_word.then(|| other_digits(&bytes[at..])).flatten() {
             at += length;
         } else if byte.is_ascii_digit() {
             let group = at..at + bytes[at..].iter().take_while(|it| it.is_ascii_digit()).count();

@@ -69,11 +69,11 @@ def associated_data(trail: str, record: Record, path: str) -> bytes:
 
 
 def open_values(trail: str, record: Record, key: bytes) -> dict[str, bytes]:
-    opened = {}
+    opened, unpacker = {}, Unpacker()
     for path, sealed in record["secure"].items():
         number, rest = split(sealed)
         text = decrypt(key, number.to_bytes(12), rest, associated_data(trail, record, path))
-        opened[path] = unpack(text) if is_packed(sealed) else text
+        opened[path] = unpacker.unpack(text) if is_packed(sealed) else text
     return opened
 
 
@@ -85,10 +85,22 @@ def decrypt(key: bytes, nonce: bytes, sealed: bytes, associated: bytes) -> bytes
         raise Broken("the key opens every sealed value") from None
 
 
-def unpack(frame: bytes) -> bytes:
-    text: bytes = zstandard.ZstdDecompressor().stream_reader(frame).read(LONGEST_TEXT + 1)
-    require(len(text) <= LONGEST_TEXT, "a value unpacks to at most 16 MiB")
-    return text
+class Unpacker(io.BytesIO):
+    """Takes one record's packed values in order, and collects what each unpacks to."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.decoder = zstandard.ZstdDecompressor().stream_writer(self, closefd=False)
+
+    def write(self, text: Any) -> int:
+        require(self.tell() + len(text) <= LONGEST_TEXT, "a value unpacks to at most 16 MiB")
+        return super().write(text)
+
+    def unpack(self, packed: bytes) -> bytes:
+        self.seek(0)
+        self.truncate()
+        self.decoder.write(packed)
+        return self.getvalue()
 
 
 def line(record: Record, opened: dict[str, bytes]) -> str:

@@ -16,10 +16,7 @@ def opened(trail: str, row: records.Record, master_file: Path) -> dict[str, byte
     if master_file.match("master-*.key"):
         master_file = master_file.with_name(f"master-{int.from_bytes(row['keyRef'][1:3])}.key")
     key = records.sealing_key(trail, row, from_base64(master_file.read_text().strip()))
-    return {
-        path: b"(compressed)" if records.is_packed(row["secure"][path]) else text
-        for path, text in records.open_values(trail, row, key).items()
-    }
+    return records.open_values(trail, row, key)
 
 
 def verify(folder: Path, trust: Trust, master_file: Path) -> Iterator[str]:
