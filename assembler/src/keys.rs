@@ -59,10 +59,16 @@ impl TrailKeys {
         messages: impl Iterator<Item = &'m [u8]>,
         first: &Arrival<'_>,
     ) -> Result<(), KeyError> {
+        self.catch_up()?;
         self.prepare_behind(None, profile, messages, first)
     }
 
-    /// The same for messages that have yet to pass a door.
+    /// Learns of erasures. It is good for all the messages that were read before it.
+    pub(crate) fn catch_up(&mut self) -> Result<(), KeyError> {
+        self.subjects.as_mut().map_or(Ok(()), Subjects::catch_up)
+    }
+
+    /// The rest of [`TrailKeys::prepare`], for messages that may have yet to pass a door.
     pub(crate) fn prepare_behind<'m>(
         &mut self,
         mut door: Option<&mut Door>,

@@ -20,4 +20,4 @@ pub use keys::TrailKeys;
 pub use partition::Partition;
 pub use reject::own_subject;
 pub use service::{Driver, Sizes, Stall, Trail, run};
-pub use window::Window;
+pub use window::{Sighting, Window};

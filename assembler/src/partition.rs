@@ -94,6 +94,11 @@ impl Partition {
         }
     }
 
+    /// Makes room for recalling this many records.
+    pub(crate) fn expect(&mut self, records: u64) {
+        self.window.reserve(records);
+    }
+
     /// The raw offset to read next.
     pub fn next(&self) -> u64 {
         self.next

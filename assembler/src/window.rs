@@ -7,6 +7,12 @@ use sealtrail_schemas::record::{Kind, Record};
 /// The keyed digest of the content, and a hash of the id.
 type Entry = (u64, u64);
 
+const GROWS_UNNOTICED: u64 = 500_000;
+
+/// What a window keeps of an event.
+#[derive(Clone, Copy)]
+pub struct Sighting(Entry);
+
 fn entry(id: &str, digest: Digest) -> Entry {
     // A pseudonym changes with its key, and the digest covers the id that it stands for.
     let id = if is_pseudonym(id) { "" } else { id };
@@ -38,9 +44,26 @@ impl Window {
         }
     }
 
+    /// Makes room in an empty one for this many events. Growing a large one holds everything up.
+    pub(crate) fn reserve(&mut self, events: u64) {
+        if events > GROWS_UNNOTICED {
+            self.index = HashTable::with_capacity(self.capacity.min(events as usize));
+        }
+    }
+
+    /// Takes the event out of a window that holds one.
+    pub fn take_only(&mut self) -> Option<Sighting> {
+        self.index.clear();
+        self.ring.pop().map(Sighting)
+    }
+
     /// Remembers an event, and says whether it is new.
     pub fn insert(&mut self, id: &str, digest: Digest) -> bool {
-        let new = entry(id, digest);
+        self.admit(Sighting(entry(id, digest)))
+    }
+
+    /// The same for an event that another window has seen.
+    pub fn admit(&mut self, Sighting(new): Sighting) -> bool {
         if self.index.find(hash(new), |&place| self.ring[place as usize] == new).is_some() {
             return false;
         }

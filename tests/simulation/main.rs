@@ -171,7 +171,7 @@ impl World<'_> {
             let (client, Setting { keyring, trails, .. }) =
                 (self.join(RAW, which as u32), self.setting);
             let [slice, batch, transaction] = [(); 3].map(|()| self.dice.usize(1..1500));
-            let sizes = Sizes { slice, batch, transaction };
+            let sizes = Sizes { slice, batch, transaction, recall: self.dice.u64(2..40) };
             let driver = assembler::Driver::new(client, keyring, trails, sizes, self.now).unwrap();
             self.assemblers[which] = Some(Replica { client: self.clients, driver });
         }

@@ -51,7 +51,10 @@ impl<'a, B: Broker> Driver<'a, B> {
         let raw = |place: Place| &trails[place.trail].topic;
         let canonical = |place: Place| canonical_topic(&trails[place.trail].name);
         let event = match machine.next(now) {
-            Action::Read(gather) => Event::Read(broker.read(gather)),
+            Action::Read(gather) => {
+                keys.fall_behind();
+                Event::Read(broker.read(gather))
+            }
             Action::FetchKeys(at) => {
                 Event::Keys(at, keys.fetch(at.trail, machine.ahead(at), machine.waiting(at), now)?)
             }
@@ -62,9 +65,7 @@ impl<'a, B: Broker> Driver<'a, B> {
             Action::Commit(transaction) => commit(broker, trails, &transaction)
                 .map_or_else(Event::NotCommitted, Event::Committed),
             Action::LoadKeyring => keys.refresh()?.map_or(Event::Done, Event::NewMacs),
-            Action::CheckKeys(trail) => {
-                keys.fetch(trail, None, [].into_iter(), now).map(|_| Event::Done)?
-            }
+            Action::CheckKeys(trail) => keys.check(trail, now).map(|()| Event::Done)?,
             Action::EraseDue(trail) => {
                 keys.erase_due(trail, machine.settled(trail), now)?;
                 Event::Done

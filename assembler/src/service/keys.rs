@@ -26,6 +26,8 @@ struct Drawn<'a> {
     keys: Option<Handed>,
     /// Whether those are from an older keyring.
     is_stale: bool,
+    /// Whether they have learnt of erasures since messages were last read.
+    has_caught_up: bool,
     knows_holds: bool,
 }
 
@@ -35,6 +37,7 @@ impl<'a> Keys<'a> {
             trail,
             keys: None,
             is_stale: false,
+            has_caught_up: false,
             knows_holds: true,
         });
         Self { live, keyring: live.current(), trails: trails.collect() }
@@ -80,6 +83,18 @@ impl<'a> Keys<'a> {
         Ok(handed)
     }
 
+    /// Notes that there are new messages, which may have been sent after an erasure.
+    pub fn fall_behind(&mut self) {
+        self.trails.iter_mut().for_each(|drawn| drawn.has_caught_up = false);
+    }
+
+    /// Fails unless a trail's master key and subject keys are within reach.
+    pub fn check(&mut self, trail: usize, now: Now) -> Result<(), KeyError> {
+        self.fresh(trail, now)?.keys.catch_up()?;
+        self.trails[trail].has_caught_up = true;
+        Ok(())
+    }
+
     /// A trail's keys, with those of these messages' subjects at hand. They are the next of `partition`.
     pub fn fetch<'m>(
         &mut self,
@@ -96,6 +111,9 @@ impl<'a> Keys<'a> {
             time: None,
             now: now.wall.as_microsecond(),
         };
+        if !self.trails[trail].has_caught_up {
+            self.check(trail, now)?;
+        }
         let profile = &self.trails[trail].trail.profile;
         let handed = self.fresh(trail, now)?;
         handed.keys.prepare_behind(Some(&mut handed.door), profile, messages, &first)?;

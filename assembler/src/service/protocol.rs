@@ -140,6 +140,8 @@ pub struct Sizes {
     pub batch: usize,
     /// The output of a transaction. Sealing can make a small event large, so a batch may need several.
     pub transaction: usize,
+    /// In offsets, what is read back while the other partitions wait.
+    pub recall: u64,
 }
 
 impl Sizes {
@@ -148,6 +150,6 @@ impl Sizes {
     pub(super) fn for_trails(trails: &[Trail]) -> Self {
         let erasable = trails.iter().any(|trail| trail.vault.is_some());
         let slice = if erasable { BATCH_BYTES } else { 384 << 10 };
-        Self { slice, batch: BATCH_BYTES, transaction: 16 << 20 }
+        Self { slice, batch: BATCH_BYTES, transaction: 16 << 20, recall: 25_000 }
     }
 }

@@ -98,6 +98,7 @@ impl Store {
 /// The tokens that a replica would seal the first subjects' events with now.
 fn tokens(replica: &mut Subjects, count: usize) -> Result<Vec<String>, KeyError> {
     let subjects: Vec<_> = (0..count).map(|it| it.to_string()).collect();
+    replica.catch_up()?;
     replica.prepare(subjects.iter().map(String::as_str), &AT)?;
     subjects.iter().map(|it| Ok(replica.for_sealing(it, &AT)?.token().to_owned())).collect()
 }

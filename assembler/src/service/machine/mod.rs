@@ -1,7 +1,7 @@
 //! The assembler's decisions. What happened goes in, and what to do comes out.
 //!
-//! A turn has three phases: a [`batch`], [`upkeep`] every few seconds, and the [`restore`] of one
-//! partition. No transaction is open while the group is polled, so a rebalance never meets one.
+//! A turn has three phases: a [`batch`], [`upkeep`] every few seconds, and a part of the [`restore`]
+//! of one partition. No transaction is open while the group is polled, so a rebalance never meets one.
 //! The machine reads no clock and calls nothing but the keys that it is handed.
 
 mod batch;
@@ -20,7 +20,6 @@ use sealtrail_service::{Now, Troubles};
 
 use self::batch::{Batch, Caution};
 use self::proof::Comparison;
-use self::restore::Reach;
 use self::state::{Footing, Move, Slot, State};
 use super::protocol::{Action, Event, Question, Topics};
 use super::{Sizes, Stall, Trail};
@@ -59,7 +58,6 @@ pub(super) struct Machine<'a, M> {
     /// Whether each partition is to state its position in this upkeep.
     beats: bool,
     batch: Batch,
-    reach: Reach,
     comparison: Comparison,
     /// When the upkeep that is under way began.
     upkeep_began: Option<Instant>,
@@ -90,7 +88,6 @@ impl<'a, M: Delivered> Machine<'a, M> {
             comparison: Comparison::default(),
             upkeep_began: None,
             batch: Batch::default(),
-            reach: Reach::default(),
             next_upkeep: now.steady,
             next_heartbeat: now.steady + upkeep::HEARTBEAT,
             trails,
@@ -190,8 +187,9 @@ impl<'a, M: Delivered> Machine<'a, M> {
         let stuck = stuck.filter_map(|(at, slot)| {
             slot.pace.stuck(|| trails[at.trail].topic.clone(), at.partition, now)
         });
+        // One that has only just been restored has yet to show that it can commit.
         let is_sound = |trail| {
-            slots.range(Place::all_of(trail)).all(|(_, it)| !matches!(it.state, State::Unknown))
+            slots.range(Place::all_of(trail)).all(|(_, it)| matches!(it.state, State::Settled(_)))
         };
         let outside = self.positions.as_ref().err().cloned();
         self.troubles.review(now.steady, is_sound, topics.chain(outside).chain(stuck))

@@ -11,7 +11,7 @@ use sealtrail_schemas::names::canonical_topic;
 use sealtrail_service::Now;
 
 use super::proof::Comparison;
-use super::state::{Move, State};
+use super::state::{Move, Slot, State};
 use super::{Machine, Phase};
 use crate::Partition;
 use crate::service::Stall;
@@ -24,33 +24,45 @@ pub(super) struct Reach {
     held: Range<u64>,
     /// How many of its last offsets are read.
     span: u64,
+    /// The first of those that has not been read yet.
+    next: u64,
     /// How many records those have given.
     records: u64,
 }
 
 impl Reach {
-    fn range(&self) -> Range<u64> {
-        self.held.end.saturating_sub(self.span).max(self.held.start)..self.held.end
+    fn start(&self) -> u64 {
+        self.held.end.saturating_sub(self.span).max(self.held.start)
+    }
+
+    /// The next offsets to read, and no more than this many.
+    fn take(&mut self, most: u64) -> Range<u64> {
+        let end = self.held.end.min(self.next.saturating_add(most));
+        std::mem::replace(&mut self.next, end)..end
     }
 }
 
 impl<M: Delivered> Machine<'_, M> {
-    /// One partition a turn, so that the others keep flowing.
+    /// One stretch of one partition a turn, so that the others keep flowing.
     pub(super) fn plan_restore(&mut self, now: Now) -> Phase {
         self.end_upkeep(now);
         let (topics, troubles) = (&self.topics, &self.troubles);
         let place = self.slots.next_in_turn(|place, slot| {
-            matches!(slot.state, State::Unknown)
+            slot.state.is_to_be_recalled()
                 && topics[place.trail].is_ok()
                 && !troubles.is_resting(place.trail, now.steady)
         });
-        if let Some(place) = place {
-            self.agenda.extend([
+        match place.and_then(|place| Some((place, self.slots.get_mut(&place)?))) {
+            Some((place, Slot { state: State::Recalling(_), reach, .. })) => {
+                self.agenda.push_back(Action::ReadBack(place, reach.take(self.sizes.recall)));
+            }
+            Some((place, _)) => self.agenda.extend([
                 Action::LoadKeyring,
                 Action::Describe(vec![place.trail]),
                 Action::CheckKeys(place.trail),
                 Action::MeasureCanonical(place),
-            ]);
+            ]),
+            None => {}
         }
         Phase::Restore(place)
     }
@@ -74,17 +86,19 @@ impl<M: Delivered> Machine<'_, M> {
     fn read_back(&mut self, place: Place, held: Range<u64>, span: u64) {
         if let (Some(slot), Ok(topics)) = (self.slots.get_mut(&place), &self.topics[place.trail]) {
             let window = self.trails[place.trail].window;
-            slot.state = State::Recalling(Partition::new(place.partition, topics.raw.id, window));
-            slot.floor = held.end;
-            self.reach = Reach { held, span, records: 0 };
-            self.agenda.push_back(Action::ReadBack(place, self.reach.range()));
+            let mut partition = Partition::new(place.partition, topics.raw.id, window);
+            partition.expect(span.min(held.end.saturating_sub(held.start)));
+            (slot.state, slot.floor) = (State::Recalling(partition), held.end);
+            slot.reach = Reach { held, span, next: 0, records: 0 };
+            slot.reach.next = slot.reach.start();
+            self.agenda.push_back(Action::ReadBack(place, slot.reach.take(self.sizes.recall)));
         }
     }
 
     /// Takes one message of an [`Action::ReadBack`].
     pub fn recall(&mut self, place: Place, message: &dyn Delivered) -> Result<(), Stall> {
-        if let Some(State::Recalling(it)) = self.slots.get_mut(&place).map(|slot| &mut slot.state) {
-            self.reach.records +=
+        if let Some(Slot { state: State::Recalling(it), reach, .. }) = self.slots.get_mut(&place) {
+            reach.records +=
                 u64::from(it.recall(&self.macs[place.trail], message.key(), message.payload())?);
         }
         Ok(())
@@ -92,8 +106,12 @@ impl<M: Delivered> Machine<'_, M> {
 
     /// Markers and counts take offsets too, so it may need more than one try to fill the window.
     pub(super) fn end_recall(&mut self, place: Place) {
-        let Reach { held, span, records } = &self.reach;
-        if *records < self.trails[place.trail].window.into() && self.reach.range() != *held {
+        let Some(Slot { reach, .. }) = self.slots.get(&place) else { return };
+        let Reach { held, span, next, records } = reach;
+        if *next < held.end {
+            return;
+        }
+        if *records < self.trails[place.trail].window.into() && reach.start() > held.start {
             return self.read_back(place, held.clone(), span * 4);
         }
         self.apply(place, Move::Recalled);

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use jiff::Timestamp;
 use sealtrail_service::Pace;
 
+use super::restore::Reach;
 use crate::Partition;
 
 /// What is known of a partition. It goes from top to bottom, and then round the last three.
@@ -61,6 +62,11 @@ impl State {
         }
     }
 
+    /// Whether some of its canonical partition has yet to be read back.
+    pub fn is_to_be_recalled(&self) -> bool {
+        matches!(self, Self::Unknown | Self::Recalling(_))
+    }
+
     /// Its partition, if the consumer is reading for it.
     pub fn active(&mut self) -> Option<&mut Partition> {
         match self {
@@ -82,6 +88,8 @@ pub(super) enum Footing {
 /// An assigned partition.
 pub(super) struct Slot<M> {
     pub state: State,
+    /// How far reading back has got.
+    pub reach: Reach,
     pub footing: Footing,
     /// Whether the consumer gives nothing after the waiting messages, until it is moved.
     pub is_cut: bool,
@@ -105,6 +113,7 @@ impl<M> Default for Slot<M> {
     fn default() -> Self {
         Self {
             state: State::Unknown,
+            reach: Reach::default(),
             footing: Footing::Unproved,
             is_cut: true,
             waiting: VecDeque::new(),

@@ -189,9 +189,7 @@ impl Subjects {
 
     /// Gets ready to seal for these subjects, making the keys that are missing.
     ///
-    /// Call it after the events have been read. An erasure that had ended before one of them was
-    /// sent has then been announced, so that event gets a new key and stays readable.
-    ///
+    /// [`Subjects::catch_up`] must have been called since the events were read.
     /// None of the events lies before `first`, which need not have a time.
     pub fn prepare<'a>(
         &mut self,
@@ -201,7 +199,6 @@ impl Subjects {
         if self.cache.len() > MOST_CACHED {
             (self.cache, self.shared) = Default::default();
         }
-        self.catch_up()?;
         // A key for a subject whose events are all erased with it would be a trace of that subject.
         let is_wanted =
             |name: &String| !self.cache.contains_key(name) && !self.pending.may_take(name, first);
@@ -213,7 +210,8 @@ impl Subjects {
     }
 
     /// Forgets the keys that have been retired since the last call, and learns of new erasures.
-    fn catch_up(&mut self) -> Result<(), KeyError> {
+    /// An event that was sent after an erasure had ended then gets a new key, and stays readable.
+    pub fn catch_up(&mut self) -> Result<(), KeyError> {
         let (news, seen) = self.shelf.changes_since(&self.seen)?;
         match news {
             Some(changes) if changes.is_empty() => {}
