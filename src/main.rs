@@ -13,6 +13,7 @@ mod terminal;
 use std::process::ExitCode;
 
 use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 fn main() -> ExitCode {
     // Started this way, OpenSSL frees nothing at exit, when a failed producer may still be using it.
@@ -24,6 +25,9 @@ fn main() -> ExitCode {
         reason = "it lacks post-quantum key exchange, and AWS-LC is slow to build"
     )]
     let _ = rustls::crypto::ring::default_provider().install_default();
+    // Subject keys take hundreds of connections for each thread, and the usual soft limit is 1,024.
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let cli = cli::Cli::parse();
     match cli.run() {
         Ok(()) => ExitCode::SUCCESS,

@@ -117,6 +117,7 @@ fn check_kafka(settings: &Settings, trails: &[&Trail]) -> Outcome {
 /// Fails at once on wrong settings. Anything that may pass is waited out.
 pub fn assemble(settings: &Settings, trails: &[&Trail], health: &Health) -> Outcome {
     let (kafka, keyring, webhook) = (settings.kafka()?, settings.keyring()?, settings.webhook()?);
+    let threads = settings.threads()?;
     MacKeys::new(&keyring, "")?;
     Digester::new(&keyring, "")?;
     keyring.require_master()?;
@@ -139,7 +140,7 @@ pub fn assemble(settings: &Settings, trails: &[&Trail], health: &Health) -> Outc
             scope.spawn(move || health.vital(deliver));
         }
         let keyring = &LiveKeyring::new(keyring);
-        health.vital(|| sealtrail_assembler::run(kafka, keyring, &assembled, health));
+        health.side_by_side(threads, |it| sealtrail_assembler::run(kafka, keyring, &assembled, it));
     });
     Ok(())
 }
@@ -149,6 +150,7 @@ pub fn archive(settings: &Settings, trails: &[&Trail], health: &Health) -> Outco
     let (kafka, store, keyring) = (settings.kafka()?, settings.store()?, settings.keyring()?);
     let policies: Vec<_> =
         trails.iter().map(|trail| trail.policy(settings)).collect::<Outcome<_>>()?;
+    let threads = settings.threads()?;
     MacKeys::new(&keyring, "")?;
     keyring.signer()?;
     patiently(health, || settings.require_lock(&*store))?;
@@ -171,6 +173,7 @@ pub fn archive(settings: &Settings, trails: &[&Trail], health: &Health) -> Outco
             memory: settings.memory(),
             health,
         },
+        threads,
     );
     Ok(())
 }

@@ -133,6 +133,7 @@ pub struct Writer {
 pub struct Services {
     pub group: Option<String>,
     pub listen: Option<std::net::SocketAddr>,
+    pub threads: Option<usize>,
 }
 
 #[derive(Deserialize, Default, Clone)]

@@ -27,6 +27,8 @@ use super::file::Writer;
 use super::{Settings, Trail, read_text, usage};
 use crate::failure::{Failure, Outcome};
 
+const MOST_THREADS: usize = 64;
+
 impl Settings {
     /// The text of a secret that may lie in a file.
     pub fn secret(&self, secret: &Secret) -> Outcome<String> {
@@ -383,6 +385,17 @@ impl Settings {
     pub fn streamed(&self) -> Vec<String> {
         let is_streamed = |name: &&String| self.has_kafka() && **name != self.access_trail();
         self.trails.keys().filter(is_streamed).cloned().collect()
+    }
+
+    /// How many members of its group one assembler or archiver runs.
+    pub fn threads(&self) -> Outcome<usize> {
+        match self.file.services.threads.unwrap_or(1) {
+            2.. if self.kafka()?.properties().contains_key("group.instance.id") => usage(
+                "threads would fence each other under one \"group.instance.id\"; remove that, or services.threads",
+            ),
+            threads @ 1..=MOST_THREADS => Ok(threads),
+            _ => usage(format!("services.threads must be from 1 to {MOST_THREADS}")),
+        }
     }
 
     /// Where a service answers probes and scrapes, if anywhere.

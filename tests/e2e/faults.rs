@@ -233,6 +233,7 @@ fn an_event_of_any_size_around_the_limits_is_accounted_for() {
 fn members_come_and_go_under_load() {
     let site = Site::locked("mule").on_kafka(6).ready();
     let (_steady, mut passing) = (site.services(), Vec::new());
+    let site = site.with("services.threads = 2");
     for round in 0..6 {
         site.send(events(round * 3000..round * 3000 + 3000)).ok();
         if round % 3 == 2 {

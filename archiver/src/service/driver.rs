@@ -23,6 +23,7 @@ pub struct Driver<'a, B: Broker> {
     broker: B,
     keys: OwnKeys,
     job: Archiving<'a>,
+    gauge: tell::MemoryShare,
 }
 
 impl<'a, B: Broker> Driver<'a, B> {
@@ -34,6 +35,7 @@ impl<'a, B: Broker> Driver<'a, B> {
             broker,
             keys,
             job,
+            gauge: tell::MemoryShare::default(),
         })
     }
 
@@ -97,7 +99,7 @@ impl<'a, B: Broker> Driver<'a, B> {
                 .add(store, &self.keys, &policies[trail].trail, "")
                 .map_or(Event::Done, |()| Event::EnteredErasable(trail)),
             Action::EndTurn(turn) => {
-                metrics::MEMORY.with_label_values(&["used"]).set(self.machine.memory() as i64);
+                self.gauge.set(self.machine.memory());
                 return Ok(Some(turn));
             }
         };

@@ -44,8 +44,14 @@ impl Archiving<'_> {
 }
 
 /// Archives the trails until told to stop, and then seals what is open. It waits out every failure.
-pub fn run(kafka: &Kafka, job: Archiving<'_>) {
+/// Each thread is a member of the group, with its share of the memory.
+pub fn run(kafka: &Kafka, job: Archiving<'_>, threads: usize) {
     tell::start(&job);
+    let memory = job.memory / threads;
+    job.health.side_by_side(threads, |health| serve(kafka, Archiving { memory, health, ..job }));
+}
+
+fn serve(kafka: &Kafka, job: Archiving<'_>) {
     job.health.keep_trying(|| {
         let member = Member::join(kafka, ROLE, job.topics())?;
         let mut driver = Driver::new(Connection::new(kafka, &member)?, job, Now::read())?;

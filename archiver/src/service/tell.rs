@@ -33,6 +33,23 @@ pub(super) fn start(job: &Archiving<'_>) {
     }
 }
 
+/// One thread's part of the memory that is told as used.
+#[derive(Default)]
+pub(super) struct MemoryShare(i64);
+
+impl MemoryShare {
+    pub fn set(&mut self, bytes: usize) {
+        let before = std::mem::replace(&mut self.0, bytes as i64);
+        metrics::MEMORY.with_label_values(&["used"]).add(self.0 - before);
+    }
+}
+
+impl Drop for MemoryShare {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}
+
 pub(super) fn stored(sealed: &Sealed) {
     let summary = &sealed.seal.summary;
     let trail = summary.trail.as_str();

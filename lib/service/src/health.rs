@@ -19,6 +19,7 @@ pub(crate) const CALM: Duration = Duration::from_secs(5);
 /// How a turn of a service's loop went. One that gives a trouble has served the other trails.
 pub type Turn<Trouble, Stall> = Result<Option<Trouble>, Stall>;
 
+#[derive(Clone)]
 struct State {
     last_turn: Instant,
     /// Why no progress is being made.
@@ -29,7 +30,10 @@ struct State {
 pub struct Health {
     service: &'static str,
     stop: Arc<AtomicBool>,
-    state: Mutex<State>,
+    /// That of each of the service's loops.
+    states: Arc<Mutex<Vec<State>>>,
+    /// Which of those it speaks for.
+    own: usize,
 }
 
 impl Health {
@@ -37,11 +41,25 @@ impl Health {
     pub fn new(service: &'static str, stop: Arc<AtomicBool>) -> Self {
         metrics::STALLED.with_label_values(&[service]).set(1);
         let state = State { last_turn: Instant::now(), stall: Some("starting".into()) };
-        Self { service, stop, state: Mutex::new(state) }
+        Self { service, stop, states: Arc::new(Mutex::new(vec![state])), own: 0 }
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    fn states(&self) -> MutexGuard<'_, Vec<State>> {
+        self.states.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Runs this many copies of a service's loop side by side. It is as well as the worst of them.
+    pub fn side_by_side(&self, loops: usize, work: impl Fn(&Self) + Sync) {
+        let start = self.states()[self.own].clone();
+        self.states().resize(loops.max(1), start);
+        std::thread::scope(|scope| {
+            for own in 1..loops {
+                let (stop, states, work) = (self.stop.clone(), self.states.clone(), &work);
+                let health = Self { service: self.service, stop, states, own };
+                scope.spawn(move || health.vital(|| work(&health)));
+            }
+            self.vital(|| work(self));
+        });
     }
 
     /// Whether the service should finish up.
@@ -77,14 +95,17 @@ impl Health {
 
     /// The loop is busy, and not stuck.
     pub fn alive(&self) {
-        self.state().last_turn = Instant::now();
+        self.states()[self.own].last_turn = Instant::now();
     }
 
     /// The loop has come round, and all that it needs is there.
     pub fn working(&self) {
-        let mut state = self.state();
-        state.last_turn = Instant::now();
-        if state.stall.take().is_some() {
+        let mut states = self.states();
+        let before = std::mem::replace(
+            &mut states[self.own],
+            State { last_turn: Instant::now(), stall: None },
+        );
+        if before.stall.is_some() && states.iter().all(|state| state.stall.is_none()) {
             metrics::STALLED.with_label_values(&[self.service]).set(0);
             tracing::info!("the {} is working", self.service);
         }
@@ -92,7 +113,8 @@ impl Health {
 
     /// The loop has come round, and something that it needs has failed.
     pub fn stalled(&self, reason: &dyn Display) {
-        let (mut state, reason) = (self.state(), reason.to_string());
+        let (mut states, reason) = (self.states(), reason.to_string());
+        let state = &mut states[self.own];
         state.last_turn = Instant::now();
         metrics::STALLED.with_label_values(&[self.service]).set(1);
         if state.stall.as_ref() != Some(&reason) {
@@ -157,7 +179,8 @@ impl Health {
 
     /// `Err` if the loop is stuck, which a restart may cure.
     pub fn liveness(&self) -> Result<(), String> {
-        let silent = self.state().last_turn.elapsed();
+        let silent =
+            self.states().iter().map(|it| it.last_turn.elapsed()).max().unwrap_or_default();
         if silent > STUCK_AFTER {
             Err(format!("the loop has not turned for {} s", silent.as_secs()))
         } else {
@@ -168,7 +191,7 @@ impl Health {
     /// `Err` if no progress is being made, with the reason.
     pub fn readiness(&self) -> Result<(), String> {
         self.liveness()?;
-        self.state().stall.clone().map_or(Ok(()), Err)
+        self.states().iter().find_map(|state| state.stall.clone()).map_or(Ok(()), Err)
     }
 }
 
@@ -202,5 +225,16 @@ mod tests {
         assert!(!health.is_stopping());
         let ended = std::thread::spawn(move || side.vital(|| panic!("a bug"))).join();
         assert!(ended.is_err() && health.is_stopping());
+    }
+
+    #[test]
+    fn a_service_is_not_ready_while_any_of_its_loops_is_stalled() {
+        for stalled in [0, 1, 2] {
+            let health = Health::new("service", Arc::default());
+            health.side_by_side(2, |it| {
+                if it.own == stalled { it.stalled(&"down") } else { it.working() }
+            });
+            assert_eq!(health.readiness().err().as_deref(), (stalled < 2).then_some("down"));
+        }
     }
 }

@@ -1,7 +1,8 @@
 //! Every metric. Labels hold only names from the settings and words of our own.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{LazyLock, Mutex, PoisonError};
+use std::thread::ThreadId;
 
 use jiff::Timestamp;
 use prometheus::core::Collector;
@@ -116,10 +117,24 @@ impl Backlog {
         Self { messages: 0, since: Some(now.wall) }
     }
 
-    /// Sets a trail's metrics. Where the time is not known, the last one stands and ages.
+    /// Sets this thread's share of a trail's metrics. Where the time is not known, the last one stands and ages.
     pub fn report(self, role: &str, trail: &str) {
-        LAG.with_label_values(&[role, trail]).set(self.messages as i64);
-        self.since.into_iter().for_each(|since| owed_since(role, trail, since));
+        static REPORTS: Mutex<BTreeMap<[String; 2], HashMap<ThreadId, Backlog>>> =
+            Mutex::new(BTreeMap::new());
+        let (mut reports, labels) = (
+            REPORTS.lock().unwrap_or_else(PoisonError::into_inner),
+            [role, trail].map(str::to_owned),
+        );
+        let standing =
+            OWED_SINCE.lock().unwrap_or_else(PoisonError::into_inner).get(&labels).copied();
+        let shares = reports.entry(labels).or_default();
+        let own =
+            shares.entry(std::thread::current().id()).or_insert(Self { since: standing, ..self });
+        *own = Self { since: self.since.or(own.since), ..self };
+        let messages: u64 = shares.values().map(|share| share.messages).sum();
+        LAG.with_label_values(&[role, trail]).set(messages as i64);
+        let oldest = shares.values().filter_map(|share| share.since).min();
+        oldest.into_iter().for_each(|since| owed_since(role, trail, since));
     }
 }
 
