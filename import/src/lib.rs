@@ -10,6 +10,7 @@ mod append;
 mod archived;
 mod contents;
 mod cut;
+mod drafts;
 mod follow;
 mod holdings;
 mod items;

@@ -5,11 +5,12 @@ use std::sync::mpsc::SyncSender;
 
 use sealtrail_assembler::{Assembler, Input, Outcome, TrailKeys, Window, check, read};
 use sealtrail_evidence::summary::FileProgress;
-use sealtrail_keys::{Arrival, Digest};
+use sealtrail_keys::Digest;
 use sealtrail_profile::{Intake, NoKeys, Reading};
 use sealtrail_schemas::counts::Counts;
 
 use crate::archived::Archived;
+use crate::drafts::{self, Draft, Drafts, Made};
 use crate::ledger::{self, Ledger};
 use crate::sink::{self, Batch};
 use crate::{Import, ImportError, InputError, Item, Items, Report, Standing};
@@ -18,7 +19,7 @@ use crate::{Import, ImportError, InputError, Item, Items, Report, Standing};
 const OPENING_ITEMS: usize = 10_000;
 const BATCH_ITEMS: usize = 1024;
 /// How many items have their subjects' keys fetched together.
-const KEYED_ITEMS: usize = 8192;
+const AHEAD_ITEMS: usize = 8192;
 const BATCH_BYTES: usize = 512 << 10;
 /// How much of what a trail may lack waits for the rest of its file.
 const UNDECIDED_BYTES: usize = 64 << 20;
@@ -59,6 +60,8 @@ pub(crate) struct Pass<'a, 'j> {
     pub window: Window,
     pub keys: TrailKeys,
     pub assembler: Assembler,
+    pub drafts: Drafts,
+    pub cores: usize,
     pub batches: SyncSender<Batch>,
     pub report: &'a mut Report,
 }
@@ -78,9 +81,9 @@ struct Current {
 
 impl Current {
     /// Where its next item lies.
-    fn arrival(&self) -> Arrival<'_> {
+    fn place(&self) -> Input<'_> {
         let (origin, position) = (&self.batch.origin, self.progress.next as i64);
-        Arrival { origin, position, streamed: false, time: None, now: self.now }
+        Input { origin, position, now: self.now, ..Input::default() }
     }
 }
 
@@ -125,7 +128,7 @@ impl Pass<'_, '_> {
     }
 
     fn digest(&self, item: &Item) -> Digest {
-        self.keys.digest(item.whole.as_ref().map_or(&item.text, |(_, hash)| &hash.0))
+        drafts::digest(item, &self.keys)
     }
 
     /// The digest in the record of an item, which leaves its envelopes out.
@@ -217,17 +220,8 @@ impl Pass<'_, '_> {
         let (mut item, mut index) = (Item::default(), 0);
         self.job.holdings.iter().for_each(|holdings| holdings.borrow_mut().begin_file());
         loop {
-            if self.job.target.vault.is_some() && (index == 0 || file.ahead.is_empty()) {
-                file.read_ahead(KEYED_ITEMS);
-                // Keys for what is archived already would bring back traces of erased subjects.
-                let known = usize::try_from(current.read_before.saturating_sub(index))
-                    .unwrap_or(usize::MAX);
-                let known = if self.job.holdings.is_some() { usize::MAX } else { known };
-                self.keys.prepare(
-                    self.job.target.profile,
-                    file.ahead.iter().skip(known).map(|item| &item.text[..]),
-                    &current.arrival(),
-                )?;
+            if index == 0 || file.ahead.is_empty() {
+                self.look_ahead(&mut file, index, &current)?;
             }
             if !file.read(&mut item).map_err(|error| self.unreadable(error)).unwrap_or(false) {
                 break;
@@ -253,6 +247,32 @@ impl Pass<'_, '_> {
         self.decide(file.items.name(), &mut current)?;
         self.send(&mut current)?;
         self.ledger.put_back(current.batch.origin, current.progress, current.archived);
+        Ok(())
+    }
+
+    /// Does for many items at once what can be done before their turn. The first has this index.
+    fn look_ahead(
+        &mut self,
+        file: &mut Opened,
+        index: u64,
+        current: &Current,
+    ) -> Result<(), ImportError> {
+        let Import { target, holdings, .. } = self.job;
+        let known = match holdings {
+            Some(_) => usize::MAX,
+            None => current.read_before.saturating_sub(index).try_into().unwrap_or(usize::MAX),
+        };
+        if target.vault.is_some() {
+            file.read_ahead(AHEAD_ITEMS);
+            // Keys for what is archived already would bring back traces of erased subjects.
+            let messages = file.ahead.iter().skip(known).map(|item| &item.text[..]);
+            self.keys.prepare(target.profile, messages, &current.place().arrival(None))?;
+        } else if known == 0 && self.cores > 1 {
+            file.read_ahead(BATCH_ITEMS);
+            if file.ahead.len() >= drafts::LEAST_ITEMS {
+                self.drafts.make(target, file.ahead.make_contiguous(), current.place())?;
+            }
+        }
         Ok(())
     }
 
@@ -289,8 +309,10 @@ impl Pass<'_, '_> {
         name: &str,
         current: &mut Current,
     ) -> Result<(), ImportError> {
-        let Current { archived, progress, batch, .. } = current;
-        let (mut digest, start) = (self.digest(item), batch.records.len());
+        let Current { archived, progress, batch, now, .. } = current;
+        let draft = self.drafts.next();
+        let mut digest = draft.as_ref().map_or_else(|| self.digest(item), |draft| draft.digest);
+        let start = batch.records.len();
         let mut outcome = None;
         let is_known = archived.take(digest)
             || archived.has_events() && archived.take(self.event_digest(item));
@@ -319,30 +341,13 @@ impl Pass<'_, '_> {
             None => {}
         }
         if untried {
-            let input = Input {
-                message: &item.text,
-                whole: item.whole,
-                origin: &batch.origin,
-                position: progress.next as i64,
-                digest: Some(digest),
-                now: current.now,
-                refusal: None,
-                traceparent: None,
-                replay_of: rejected.as_deref(),
-                alarms: &[],
-                erase_delay: None,
-                cap: None,
-            };
-            outcome = Some(self.assembler.assemble(
-                self.job.target.profile,
-                &mut self.keys,
-                &mut self.window,
-                &input,
-                &mut batch.records,
-            )?);
-        }
-        if outcome == Some(Outcome::Archived) {
-            digest = self.assembler.digest().unwrap_or(digest);
+            let (origin, position, replay_of) =
+                (&*batch.origin, progress.next as i64, rejected.as_deref());
+            let place = Input { origin, position, replay_of, now: *now, ..Input::default() };
+            let made =
+                self.assemble(&drafts::input(item, digest, place), draft, &mut batch.records)?;
+            digest = made.digest.filter(|_| made.outcome == Outcome::Archived).unwrap_or(digest);
+            outcome = Some(made.outcome);
         }
         // Within what was read before, an item with no record of its own was filtered or a repeat.
         let counted_before = index < current.read_before
@@ -372,6 +377,22 @@ impl Pass<'_, '_> {
         self.report.counts += counts;
         batch.entries.push(sink::Entry { end: batch.records.len(), counts, progress: *progress });
         Ok(())
+    }
+
+    fn assemble(
+        &mut self,
+        input: &Input<'_>,
+        draft: Option<Draft>,
+        out: &mut Vec<u8>,
+    ) -> Result<Made, ImportError> {
+        let Self { assembler, keys, window, drafts, job, .. } = self;
+        if let Some(draft) =
+            draft.filter(|it| it.position == input.position && input.replay_of.is_none())
+        {
+            return Ok(drafts.finish(draft, window, out));
+        }
+        let outcome = assembler.assemble(job.target.profile, keys, window, input, out)?;
+        Ok(Made { outcome, digest: assembler.digest() })
     }
 
     fn send(&mut self, current: &mut Current) -> Result<(), ImportError> {

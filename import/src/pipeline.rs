@@ -14,8 +14,9 @@ use sealtrail_schemas::names::Chain;
 use sealtrail_storage::dossier::{self, Entry};
 use sealtrail_storage::identity::OwnKeys;
 use sealtrail_storage::store::Store;
-use sealtrail_storage::{ArchiveError, Policy, census, chain};
+use sealtrail_storage::{ArchiveError, Policy, census, chain, parallel};
 
+use crate::drafts::Drafts;
 use crate::ledger::Ledger;
 use crate::pass::Pass;
 use crate::{Holdings, InputError, Source, TextEncoding, sink};
@@ -122,7 +123,9 @@ pub fn import(job: &Import<'_>, sources: Vec<Source>) -> Result<Report, ImportEr
     // A pass ends early at a file whose items it no longer remembers: the next finds them in the archive.
     while held_over.is_some() || files.peek().is_some() {
         let store = &**target.store;
-        let (writer, head) = chain::open(store, target.keyring, target.policy, Chain::Import)?;
+        let (mut writer, head) = chain::open(store, target.keyring, target.policy, Chain::Import)?;
+        // Assembling takes about as many cores.
+        writer.encode_on(parallel::cores() / 2);
         if head.is_none() {
             let (trust, trail) = (target.keyring.trust()?, &target.policy.trail);
             dossier::require_unknown(store, &trust, trail, Chain::Import)?;
@@ -136,8 +139,19 @@ pub fn import(job: &Import<'_>, sources: Vec<Source>) -> Result<Report, ImportEr
         let (keys, (batches, received)) = (target.draw_keys()?, sync_channel(WAITING_BATCHES));
         held_over = std::thread::scope(|scope| {
             let sink = scope.spawn(move || sink::drain(store, writer, received, target.clock));
-            let assembler = Assembler::default();
-            let pass = Pass { job, ledger, window, keys, assembler, batches, report: &mut report };
+            let (assembler, drafts, cores) =
+                (Assembler::default(), Drafts::default(), parallel::cores());
+            let pass = Pass {
+                job,
+                ledger,
+                window,
+                keys,
+                assembler,
+                drafts,
+                cores,
+                batches,
+                report: &mut report,
+            };
             let read = pass.run(held_over.take(), &mut files);
             sink.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
             read

@@ -145,3 +145,37 @@ fn junk_under_the_next_key_does_not_stop_the_chain_and_a_missing_segment_does() 
     std::fs::remove_file(first).unwrap();
     site.import(events(0..6)).exits(1).says("import-0000000000.parquet: it is missing");
 }
+
+#[test]
+fn one_core_and_all_cores_make_the_same_of_repeats_rejections_and_a_mended_file() {
+    let line = |number: usize| match number % 97 {
+        0 => format!("{{broken {number}\n"),
+        _ => events([number % 4100]).replacen('{', &format!(r#"{{"id":"e{}","#, number % 4100), 1),
+    };
+    let whole: String = (1..6000).map(line).collect();
+    let gappy: String = (1..2000).filter(|number| number % 500 > 0).map(line).collect();
+    let [one, all] = ["1", "ffffffff"].map(|cores| {
+        let site = Site::local("mule");
+        for text in [&gappy, &whole, &whole] {
+            let own = site.command("import --trail TRAIL");
+            let mut pinned = std::process::Command::new("taskset");
+            pinned
+                .arg(cores)
+                .arg(own.get_program())
+                .args(own.get_args())
+                .current_dir(site.path(""));
+            run(
+                pinned.envs(own.get_envs().filter_map(|(name, value)| Some((name, value?)))),
+                text.as_bytes(),
+            );
+        }
+        let rows =
+            site.query("--kind all --reveal").into_iter().filter(|it| it["kind"] != "system");
+        let mut rows: Vec<_> =
+            rows.map(|it| (it["position"].as_u64(), it["secure"].to_string())).collect();
+        rows.sort();
+        (site.verified(), rows)
+    });
+    assert!(one.0[0] > 4000 && one.0[1] == 61 && one.0[3] > 1800, "{:?}", one.0);
+    assert!(one == all);
+}

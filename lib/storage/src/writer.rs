@@ -167,6 +167,11 @@ impl Writer {
         (self.partitions, self.chains) = (summary.partitions, summary.chains.clone());
     }
 
+    /// Lets it encode columns on this many threads.
+    pub fn encode_on(&mut self, threads: usize) {
+        self.encoder.threads = threads;
+    }
+
     /// Its chain.
     pub fn chain(&self) -> Chain {
         self.key.chain

@@ -15,6 +15,7 @@ use sealtrail_schemas::record::Record;
 
 use super::column::Column;
 use super::{COPY_COLUMNS, COPY_LEAVES, LEAVES, Leaf, SCHEMA, Seat};
+use crate::parallel;
 
 /// A row group ends at this many rows or bytes, whichever comes first.
 const GROUP_ROWS: usize = 24_576;
@@ -87,6 +88,8 @@ struct Size {
 #[derive(Default)]
 pub struct Encoder {
     is_copy: bool,
+    /// How many columns it may encode at once.
+    pub threads: usize,
     /// Holds the finished row groups.
     file: Option<SerializedFileWriter<Vec<u8>>>,
     columns: [Column; COPY_LEAVES],
@@ -161,9 +164,8 @@ impl Encoder {
             self.end_row_group()?;
         } else if self.open.rows - self.paged.rows == PAGE_ROWS || waiting >= PAGE_BYTES {
             let Layout { columns: leaves, properties } = self.layout();
-            for (leaf, column) in leaves.columns().iter().zip(&mut self.columns) {
-                column.encode(leaf.clone(), properties)?;
-            }
+            let columns = leaves.columns().iter().zip(&mut self.columns);
+            parallel::map(columns, self.threads, |(leaf, it)| it.encode(leaf.clone(), properties))?;
             self.paged = self.open;
         }
         Ok(())
