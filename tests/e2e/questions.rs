@@ -343,8 +343,8 @@ fn an_analyst_finds_the_demos_incident_on_the_command_line() {
         format!("--trail sealtrail-access --subject {her} --type reveal --count-by correlationID");
     assert_eq!(rows(&looks).len(), 2);
 
-    let case = &rows("--trail demo-cases --action destroy --reveal --reason incident")[0];
-    let case = case["secure"]["$"]["hoofdObject"].as_str().unwrap();
+    let destroyed = rows("--trail demo-cases --action destroy");
+    let case = destroyed[0]["subject"].as_str().unwrap();
     site.run(&format!("evidence --trail demo-cases --subject {case} --out case.zip"))
         .ok()
         .says("4 records");
