@@ -6,6 +6,8 @@ import re
 import shutil
 import time
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import duckdb
@@ -14,14 +16,14 @@ from meter import SEALTRAIL, TOOL, Figures, Process, run, running, unique
 TOKEN = "a-made-up-benchmark-token"
 
 
-def site(stack: Path, settings: str = "", profile: str = "bankid") -> Path:
+def site(stack: Path, settings: str = "") -> Path:
     folder = stack / unique("site")
     folder.mkdir()
     (folder / "token").write_text(TOKEN)
     (folder / "sealtrail.toml").write_text(f"""
         archive.url = "archive"
         keys.dir = "keys"
-        trails.bench.profile = "{profile}"
+        trails.bench.profile = "bankid"
         serve.tokens = [{{ name = "bench", secret = {{ file = "token" }}, read = ["*"] }}]
         {settings}
     """)
@@ -43,6 +45,9 @@ def importing(stack: Path, figures: Figures, events: int, runs: int) -> None:
     source = run(stack, TOOL, "events", "bankid", events).out
     for _ in range(runs):
         figures.add("import, one core, s", imported(stack, source, "0").seconds)
+        with ThreadPoolExecutor(2) as pool:
+            pair = pool.map(partial(imported, stack, source), "01")
+            figures.add("import, two side by side, s each", max(it.seconds for it in pair) / 2)
         small = imported(stack, source)
         figures.add("import, two cores, s", small.seconds)
         figures.add("import, µs", 1e6 * small.cpu / events)
@@ -55,20 +60,6 @@ def importing(stack: Path, figures: Figures, events: int, runs: int) -> None:
     figures.add("import of ten times as many, µs", 1e5 * large.cpu / events)
     figures.add("import of ten times as many, MiB", large.peak)
     source.unlink()
-
-
-def new_subjects(stack: Path, figures: Figures, subjects: int, runs: int) -> None:
-    source = stack / "cases"
-    with source.open("w") as file:
-        for number in range(subjects):
-            url = f"https://zaken.example/api/v1/zaken/{number}"
-            event = {"bron": "ZRC", "actie": "create", "resultaat": 201, "resource": "zaak"}
-            links = {"hoofdObject": url, "resourceUrl": url, "wijzigingen": {}}
-            print(json.dumps(event | links), file=file)
-    for _ in range(runs):
-        folder = site(stack, profile="zgw")
-        seconds = ours(folder, "import", "--trail", "bench", source).seconds
-        figures.add("new subjects a second, keys in a folder", subjects / seconds)
 
 
 def searching(stack: Path, figures: Figures, events: int, runs: int) -> None:

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from meter import TOOL, Figures, run, running
 from sites import TOKEN
-from streaming import BROKERS, Trail
+from trail import BROKERS, Trail
 
 BATCH, CALLERS = 500, 4
 

@@ -4,11 +4,13 @@ import os
 import signal
 import statistics
 import subprocess
+import threading
 import time
 import urllib.request
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -70,6 +72,28 @@ class Process:
             if self.has_ended():
                 raise SystemExit(f"{self.child.args!r} ended:\n{self.err.read_text()[-3000:]}")
             time.sleep(0.2)
+
+    def busy_seconds(self, work: Callable[["Process"], None]) -> float:
+        """How long it takes over some work, by its pace between a tenth and nine tenths of that."""
+        samples, done = [(time.monotonic(), self.sample())], threading.Event()
+
+        def watch() -> None:
+            while not done.wait(0.05):
+                samples.append((time.monotonic(), self.sample()))
+
+        with ThreadPoolExecutor(1) as pool:
+            watching = pool.submit(watch)
+            try:
+                work(self)
+            finally:
+                done.set()
+            watching.result()
+        first, last = samples[0][1], samples[-1][1]
+        start, end = (
+            next(at for at, cpu in samples if cpu >= first + share * (last - first))
+            for share in (0.1, 0.9)
+        )
+        return (end - start) / 0.8
 
     def wait(self) -> "Process":
         while not self.has_ended():

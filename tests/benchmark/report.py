@@ -21,7 +21,17 @@ RATIOS = [
     ("sealed: assembler, µs", "plain: assembler, µs"),
     ("a record's own key, µs", "plain: assembler, µs"),
     *((f"{it}: ingest, µs", f"{it}: assembler, µs") for it in ["plain", "sealed"]),
+    ("zgw: assembler, µs", "zgw: Kafka Streams with zstd, µs"),
+    *(
+        (f"threads={it}: erasable events a second", f"threads={it}: plain events a second")
+        for it in [1, 4]
+    ),
+    *(
+        (f"{role}, two cores, events a second", f"{role}, one core, events a second")
+        for role in ["assembler", "archiver"]
+    ),
     ("import, one core, s", "import, two cores, s"),
+    ("import, one core, s", "import, two side by side, s each"),
     ("import of ten times as many, s", "import, two cores, s"),
     ("search: warm, ms", "search: DuckDB warm, ms"),
 ]
@@ -32,10 +42,12 @@ def show(figures: Figures) -> None:
     print("\n| figure | median | least | most |\n|---|---|---|---|")
     for name, runs in figures.runs.items():
         print(f"| {name} | {figures.median(name):.2f} | {min(runs):.2f} | {max(runs):.2f} |")
-    print("\n| ratio of medians | |\n|---|---|")
+    print("\n| ratio | of the medians | of the least |\n|---|---|---|")
     for above, below in RATIOS:
         if above in figures.runs and below in figures.runs:
-            print(f"| {above} ÷ {below} | {figures.median(above) / figures.median(below):.2f} |")
+            middle = figures.median(above) / figures.median(below)
+            least = min(figures.runs[above]) / min(figures.runs[below])
+            print(f"| {above} ÷ {below} | {middle:.2f} | {least:.2f} |")
 
 
 def chart(figures: Figures, file: Path) -> None:

@@ -1,5 +1,8 @@
 //! Made-up changes to cases, as a ZGW server would log them: about 5 KB each, ten to a case.
 
+use std::collections::VecDeque;
+use std::ops::Range;
+
 use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -39,6 +42,10 @@ pub fn case_id(number: u64) -> String {
 
 /// A change to the case with this number.
 pub fn change(random: &mut Rng, number: u64, time: Option<Timestamp>) -> String {
+    entry(random, number, time).to_string()
+}
+
+fn entry(random: &mut Rng, number: u64, time: Option<Timestamp>) -> Value {
     let url = format!("https://zaken.example/api/v1/zaken/{}", case_id(number));
     let (old, clerk) = (case(random, &url), random.u8(..));
     let mut new = old.clone();
@@ -51,12 +58,25 @@ pub fn change(random: &mut Rng, number: u64, time: Option<Timestamp>) -> String 
         "resourceWeergave": format!("ZAAK-{number}"), "toelichting": "", "aanmaakdatum": time,
         "wijzigingen": {"oud": old, "nieuw": new},
     })
-    .to_string()
 }
 
 pub fn changes(seed: u64) -> impl Iterator<Item = String> {
     let mut random = Rng::with_seed(seed);
     (0u64..).map(move |number| {
         change(&mut random, number / 10, Timestamp::from_second(1_700_000_000 + number as i64).ok())
+    })
+}
+
+/// Changes that go round these cases. Each `period`th destroys one, which is not changed again.
+pub fn rounds(seed: u64, cases: Range<u64>, period: usize) -> impl Iterator<Item = String> {
+    let (mut random, mut left) = (Rng::with_seed(seed), VecDeque::from_iter(cases));
+    (1..).map_while(move |turn: usize| {
+        let number = left.pop_front()?;
+        let mut entry = entry(&mut random, number, Some(Timestamp::now()));
+        match turn.is_multiple_of(period) {
+            true => entry["actie"] = json!("destroy"),
+            false => left.push_back(number),
+        }
+        Some(entry.to_string())
     })
 }

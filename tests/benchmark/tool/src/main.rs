@@ -34,6 +34,10 @@ fn main() -> Result {
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["events", "bankid", count] => print(logins()?, count.parse()?),
         ["events", "zgw", count] => print(changes::changes(SEED), count.parse()?),
+        ["rounds", count, first, end, period] => {
+            let cases = first.parse()?..end.parse()?;
+            print(changes::rounds(fastrand::u64(..), cases, period.parse()?), count.parse()?)
+        }
         ["floor", brokers, from, to, count] => floor::copy(brokers, from, to, count.parse()?),
         ["latency", brokers, trail, topic, count] => {
             latency::to_committed(brokers, trail, topic, count.parse()?)

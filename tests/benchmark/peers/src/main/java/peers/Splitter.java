@@ -4,6 +4,7 @@ import com.fasterxml.jackson.core.JsonFactory;
 import com.fasterxml.jackson.core.JsonGenerator;
 import com.fasterxml.jackson.core.JsonParser;
 import com.fasterxml.jackson.core.JsonToken;
+import com.github.luben.zstd.ZstdCompressCtx;
 import java.io.ByteArrayOutputStream;
 import java.io.IOException;
 import java.nio.ByteBuffer;
@@ -29,6 +30,10 @@ final class Splitter {
         String column;
     }
 
+    private static final int COMPRESS_FROM = 512;
+
+    private final ZstdCompressCtx zstd;
+    private final byte[] packed = new byte[1 << 20];
     private final JsonFactory json = new JsonFactory();
     private final ByteArrayOutputStream clear = new ByteArrayOutputStream();
     private final Rule root = new Rule();
@@ -45,6 +50,7 @@ final class Splitter {
     Splitter(Job job) throws GeneralSecurityException {
         dataKey = new SecretKeySpec(new SecureRandom().generateSeed(32), "AES");
         pseudonyms = job.hmac();
+        zstd = Boolean.parseBoolean(job.get("compresses")) ? new ZstdCompressCtx().setLevel(1) : null;
         for (String name : job.settings.stringPropertyNames()) {
             if (name.startsWith("field.")) {
                 rule(name.substring("field.".length())).treatment = job.get(name);
@@ -117,9 +123,13 @@ final class Splitter {
         Utf8 id = (Utf8) record.get("id");
         cipher.updateAAD(id.getBytes(), 0, id.getByteLength());
         cipher.updateAAD(path.getBytes(), 0, path.getByteLength());
+        boolean isPacked = zstd != null && length >= COMPRESS_FROM;
+        if (isPacked) {
+            length = zstd.compressByteArray(packed, 0, packed.length, source, start + from, length);
+        }
         byte[] sealed = new byte[4 + length + 16];
         System.arraycopy(nonce.array(), 8, sealed, 0, 4);
-        cipher.doFinal(source, start + from, length, sealed, 4);
+        cipher.doFinal(isPacked ? packed : source, isPacked ? 0 : start + from, length, sealed, 4);
         secure.put(path, ByteBuffer.wrap(sealed));
     }
 }
