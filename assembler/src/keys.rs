@@ -44,10 +44,12 @@ impl TrailKeys {
         })
     }
 
-    /// Draws a fresh data key, perhaps from a newer keyring. It keeps the subject keys that are at hand.
+    /// Draws a fresh data key, perhaps from a newer keyring. Subject keys are fetched anew too, so that
+    /// none is used for long after the store has lost it. What is known of erasures stays.
     pub fn renew(&mut self, keyring: &Keyring, now: i64) -> Result<(), KeyError> {
         let fresh = Self::draw(keyring, None, self.trail(), now)?;
         *self = Self { subjects: self.subjects.take(), ..fresh };
+        self.subjects.iter_mut().for_each(Subjects::forget_keys);
         Ok(())
     }
 

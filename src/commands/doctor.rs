@@ -26,6 +26,7 @@ pub fn run(settings: &Settings) -> Outcome {
         &|| {
             if settings.has_kafka() {
                 settings.kafka()?.check_clients().map_err(Failure::Usage)?;
+                settings.threads()?;
                 // The checks name a topic that is missing, among all the rest.
                 let plans = |trail| plans_of(settings, trail).unwrap_or_else(|_| trail.topics());
                 let topics: Vec<_> = settings.trails.values().map(plans).collect();

@@ -73,6 +73,8 @@ pub fn prepare(settings: &Settings, trails: &[&Trail]) -> Outcome<Vec<String>> {
         settings.subject_store()?.prepare(false)?;
         trail.vault(settings)?;
         prepare_subjects(&keys, &trail.name)?;
+        // A running assembler may hold keys that a restore has lost.
+        keys.shelf(&trail.name).start_epoch()?;
         if let Some(own) = &own {
             // So will its first writer, if this one may not write.
             let _ = Entry::Erasable.add(&*store, own, &trail.name, "");

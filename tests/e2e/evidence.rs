@@ -141,7 +141,7 @@ fn a_strangers_verifier_agrees_with_ours() {
     // Two long values of one record share a frame.
     let (site, mut long) = (Site::local("mule"), event(0));
     (long["secure"]["a"], long["secure"]["b"]) =
-        (json!("one ".repeat(200)), json!("one two ".repeat(200)));
+        (json!("one ".repeat(40_000)), json!("one two ".repeat(200)));
     site.import(long.to_string()).ok();
     let folder = format!("archive/{}", site.trail);
     let paths = [&folder, "keys/signing-1.pub", "keys/master-1.key"].map(|path| site.path(path));

@@ -113,16 +113,16 @@ fn an_erasure_costs_other_replicas_a_few_requests_however_many_keys_and_erasures
             .unwrap();
     }
     let before = tokens(&mut replica, 500).unwrap();
-    assert_eq!(store.vault.calls_of(|| drop(tokens(&mut replica, 500))), 1);
+    assert_eq!(store.vault.calls_of(|| drop(tokens(&mut replica, 500))), 2);
 
     let later = Arrival { origin: "other", now: -2, ..AT };
     other.request_erasure("7", [0; 8], &later, -1).unwrap();
     let mut after = Vec::new();
-    assert!(store.vault.calls_of(|| after = tokens(&mut replica, 500).unwrap()) <= 7);
+    assert!(store.vault.calls_of(|| after = tokens(&mut replica, 500).unwrap()) <= 8);
     assert_eq!(Vec::from_iter((0..500).filter(|&it| before[it] != after[it])), [7]);
     assert_eq!(
         store.vault.calls_of(|| assert_eq!(replica.look_at_due().unwrap().count(), 1501)),
-        1
+        2
     );
 }
 
@@ -140,11 +140,29 @@ fn a_retirement_by_format_1_or_after_a_restore_is_not_hidden_by_later_ones() {
             other.retire(&first[1..2]).unwrap();
         } else {
             store.vault.delete(&format!("t/names/{}", other.name("1"))).unwrap();
-            other.shelf().start_epoch().unwrap();
+            store.vault.replace("t/epoch", &[7; 32]).unwrap();
         }
         first[2..4].chunks(1).for_each(|it| other.retire(it).unwrap());
         let now = tokens(&mut replica, 9).unwrap();
         assert!((1..4).all(|it| now[it] != first[it]), "{is_restored}");
+    }
+}
+
+#[test]
+fn a_key_that_a_restore_has_lost_seals_nothing_more() {
+    for is_own in [true, false] {
+        let store = Store::new();
+        let (mut replica, mut other) = (store.open(), store.open());
+        tokens(&mut replica, 1).unwrap();
+        let backup = store.vault.call(|all| all.clone());
+        tokens(if is_own { &mut replica } else { &mut other }, 3).unwrap();
+        tokens(&mut replica, 3).unwrap();
+        store.vault.call(|all| *all = backup);
+        if !is_own {
+            other.shelf().start_epoch().unwrap();
+        }
+        let in_use = tokens(&mut replica, 3).unwrap();
+        assert!(other.by_tokens(&in_use).unwrap().iter().all(Option::is_some), "{is_own}");
     }
 }
 

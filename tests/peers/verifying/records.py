@@ -85,22 +85,19 @@ def decrypt(key: bytes, nonce: bytes, sealed: bytes, associated: bytes) -> bytes
         raise Broken("the key opens every sealed value") from None
 
 
-class Unpacker(io.BytesIO):
-    """Takes one record's packed values in order, and collects what each unpacks to."""
+class Unpacker:
+    """Takes one record's packed values in order."""
 
     def __init__(self) -> None:
-        super().__init__()
-        self.decoder = zstandard.ZstdDecompressor().stream_writer(self, closefd=False)
-
-    def write(self, text: Any) -> int:
-        require(self.tell() + len(text) <= LONGEST_TEXT, "a value unpacks to at most 16 MiB")
-        return super().write(text)
+        self.decoder = zstandard.ZstdDecompressor().decompressobj(read_across_frames=True)
 
     def unpack(self, packed: bytes) -> bytes:
-        self.seek(0)
-        self.truncate()
-        self.decoder.write(packed)
-        return self.getvalue()
+        # The decoder has no limit of its own, and a piece this short unpacks to at most 8 MiB.
+        text, piece = bytearray(), 256
+        for start in range(0, len(packed), piece):
+            text += self.decoder.decompress(packed[start : start + piece])
+            require(len(text) <= LONGEST_TEXT, "a value unpacks to at most 16 MiB")
+        return bytes(text)
 
 
 def line(record: Record, opened: dict[str, bytes]) -> str:

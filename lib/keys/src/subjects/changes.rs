@@ -64,6 +64,14 @@ impl Shelf {
         Ok(text.map(|text| serde_json::from_str(&text).unwrap_or_else(|_| unread())))
     }
 
+    /// Sets the store up, or tells everyone who caches its keys to forget them all.
+    pub fn start_epoch(&self) -> Result<(), KeyError> {
+        let before = self.vault.get(&self.own_path("epoch"))?.unwrap_or_default();
+        let epoch =
+            [&Secret::random()?.0[..], before.get(MARK_BYTES..).unwrap_or_default()].concat();
+        self.vault.replace(&self.own_path("epoch"), &epoch)
+    }
+
     /// Once this returns, whoever looks next forgets these keys.
     pub(super) fn announce(&self, tokens: &[String], due: Option<&str>) -> Result<(), KeyError> {
         let (Epoch { mark: after, mut number }, mark) =

@@ -10,7 +10,7 @@ mod pending;
 mod shelf;
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use sealtrail_parallel as parallel;
 use zeroize::Zeroizing;
@@ -81,6 +81,8 @@ pub struct Subjects {
     /// The tokens that are known to be marked as shared.
     shared: HashSet<String>,
     seen: changes::Seen,
+    /// The token that was made last. A store that lacks it has been restored from a backup.
+    newest: Mutex<Option<String>>,
     pending: pending::Pending,
 }
 
@@ -94,6 +96,7 @@ impl Subjects {
             cache: HashMap::new(),
             shared: HashSet::new(),
             seen: changes::Seen::default(),
+            newest: Mutex::default(),
             pending: pending::Pending::default(),
         })
     }
@@ -178,6 +181,7 @@ impl Subjects {
             .vault
             .replace(&by_token, &Zeroizing::new([&ours.secret.0[..], name.as_bytes()].concat()))?;
         let Err(refusal) = self.shelf.vault.create(&by_name, &*ours.secret.0) else {
+            *self.newest.lock().unwrap_or_else(PoisonError::into_inner) = Some(ours.token.clone());
             return Ok(ours);
         };
         let (winner, _) = self.shelf.read(&by_name)?.ok_or(refusal)?;
@@ -197,7 +201,7 @@ impl Subjects {
         first: &Arrival<'_>,
     ) -> Result<(), KeyError> {
         if self.cache.len() > MOST_CACHED {
-            (self.cache, self.shared) = Default::default();
+            self.forget_keys();
         }
         // A key for a subject whose events are all erased with it would be a trace of that subject.
         let is_wanted =
@@ -212,7 +216,16 @@ impl Subjects {
     /// Forgets the keys that have been retired since the last call, and learns of new erasures.
     /// An event that was sent after an erasure had ended then gets a new key, and stays readable.
     pub fn catch_up(&mut self) -> Result<(), KeyError> {
-        let (news, seen) = self.shelf.changes_since(&self.seen)?;
+        let newest = self.newest.get_mut().unwrap_or_else(PoisonError::into_inner).clone();
+        let (news, name) = parallel::both(
+            self.shelf.vault.width(),
+            || self.shelf.changes_since(&self.seen),
+            || newest.as_ref().map(|token| self.shelf.name_of(token)).transpose(),
+        );
+        let ((mut news, seen), is_gone) = (news?, name? == Some(None));
+        let mut retired = news.iter().flatten().flat_map(|change| &change.tokens);
+        let is_retired = retired.any(|token| Some(token) == newest.as_ref());
+        news.take_if(|_| is_gone && !is_retired);
         match news {
             Some(changes) if changes.is_empty() => {}
             Some(changes) => {
@@ -222,12 +235,20 @@ impl Subjects {
                 self.read_due_again(changes.iter().filter_map(|it| it.due.clone()).collect())?;
             }
             None => {
-                (self.cache, self.shared) = Default::default();
+                self.forget_keys();
                 self.read_pending()?;
             }
         }
         self.seen = seen;
+        if is_gone || is_retired {
+            self.newest = Mutex::default();
+        }
         Ok(())
+    }
+
+    /// Makes it ask the store again for each key.
+    pub fn forget_keys(&mut self) {
+        (self.cache, self.shared) = Default::default();
     }
 
     /// The key to seal an event with. It asks the store only for a subject that was not prepared.

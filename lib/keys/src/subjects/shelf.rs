@@ -89,14 +89,14 @@ impl Shelf {
         Ok(self.vault.get(&self.own_path("epoch"))?.is_some())
     }
 
-    /// Sets it up, or tells everyone who caches its keys to forget them.
-    pub fn start_epoch(&self) -> Result<(), KeyError> {
-        self.vault.replace(&self.own_path("epoch"), &*Secret::random()?.0)
-    }
-
     /// Without this check, a store that is not mounted would pass for one in which all is erased.
     pub(super) fn epoch(&self) -> Result<Vec<u8>, KeyError> {
-        let what = || format!("subject keys of trail {} (check keys.subjects)", self.trail);
+        let what = || {
+            format!(
+                "subject keys of trail {0} (it lacks {0}/epoch; check keys.subjects)",
+                self.trail
+            )
+        };
         self.vault
             .get(&self.own_path("epoch"))?
             .ok_or_else(|| KeyError::Missing { dir: self.vault.location().into(), what: what() })
