@@ -258,6 +258,9 @@ impl Pass<'_, '_> {
         current: &Current,
     ) -> Result<(), ImportError> {
         let Import { target, holdings, .. } = self.job;
+        if self.keys.is_worn(current.now) {
+            self.keys.renew(target.keyring, current.now)?;
+        }
         let known = match holdings {
             Some(_) => usize::MAX,
             None => current.read_before.saturating_sub(index).try_into().unwrap_or(usize::MAX),
@@ -398,9 +401,6 @@ impl Pass<'_, '_> {
     fn send(&mut self, current: &mut Current) -> Result<(), ImportError> {
         (self.job.on_progress)(self.report.counts.total() + self.report.already_imported);
         current.now = (self.job.target.clock)().as_microsecond();
-        if self.keys.is_worn(current.now) {
-            self.keys.renew(self.job.target.keyring, current.now)?;
-        }
         if current.batch.entries.is_empty() {
             return Ok(());
         }

@@ -146,7 +146,12 @@ impl Reveal<'_> {
         View::opened(row, &mut self.revealer)
     }
 
-    /// The same for the plain subjects that a rejected row may hide.
+    /// Gets ready to peek at these rows.
+    pub(crate) fn fetch_keys(&mut self, rows: &[Row]) -> Result<(), ArchiveError> {
+        Ok(self.revealer.fetch_keys(rows)?)
+    }
+
+    /// Like [`Reveal::peek`], for the plain subjects that a rejected row may hide.
     pub(crate) fn peek_at_subjects(
         &mut self,
         row: &Row,

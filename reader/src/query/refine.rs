@@ -75,32 +75,40 @@ fn sift(
     damage: &mut Vec<Damage>,
 ) -> Result<Sealed, ArchiveError> {
     let (mut matches, mut opened, mut parser) = (HashSet::new(), 0, Parser::default());
-    let (mut unrecorded, mut bytes) = (Vec::new(), 0);
-    while let Some(row) = rows.next_noting(damage)? {
-        if fields::judge(&search.fields, &View::sealed(&row)?.record, false) != Verdict::Sealed {
-            continue;
+    let mut unrecorded = Vec::new();
+    loop {
+        let mut batch = rows.batch(usize::MAX, damage)?;
+        if batch.is_empty() {
+            break;
         }
-        opened += 1;
+        batch.retain(|row| {
+            let verdict = row.record().map(|it| fields::judge(&search.fields, &it, false));
+            verdict.ok().is_none_or(|verdict| verdict == Verdict::Sealed)
+        });
+        opened += batch.len();
         if opened > MOST_OPENED {
             return Err(ArchiveError::Refused(format!(
                 "a search opens at most 100,000 rows of a trail to test their sealed fields, and {} has more; narrow its times, or add a filter",
                 search.trail
             )));
         }
-        let (clear, whole) = (View::sealed(&row)?.source()?, reveal.peek(&row)?.source()?);
-        let mut passes = |test: &fields::FieldTest| {
-            [&whole, &clear].iter().any(|text| {
-                parser.parse(text.as_bytes()).is_ok_and(|event| test.passes(event) == Some(true))
-            })
-        };
-        if search.fields.iter().all(&mut passes) {
-            matches.insert((row.place.origin.to_string(), row.place.position));
-            bytes += row.body.len();
-            unrecorded.push(row);
+        reveal.fetch_keys(&batch)?;
+        for row in batch {
+            let (clear, whole) = (View::sealed(&row)?.source()?, reveal.peek(&row)?.source()?);
+            let mut passes = |test: &fields::FieldTest| {
+                [&whole, &clear].iter().any(|text| {
+                    parser
+                        .parse(text.as_bytes())
+                        .is_ok_and(|event| test.passes(event) == Some(true))
+                })
+            };
+            if search.fields.iter().all(&mut passes) {
+                matches.insert((row.place.origin.to_string(), row.place.position));
+                unrecorded.push(row);
+            }
         }
-        if bytes > BATCH_BYTES {
+        if unrecorded.iter().map(|row| row.body.len()).sum::<usize>() > BATCH_BYTES {
             reveal.put_on_record(&std::mem::take(&mut unrecorded))?;
-            bytes = 0;
         }
     }
     reveal.put_on_record(&unrecorded)?;
