@@ -107,8 +107,13 @@ impl Reading {
     }
 }
 
-/// A number of segments, in words.
-pub fn in_segments(count: impl std::fmt::Display) -> String {
+/// A number of things, in words.
+pub fn counted(count: impl std::fmt::Display, thing: &str) -> String {
     let count = count.to_string();
-    format!("{count} segment{}", if count == "1" { "" } else { "s" })
+    format!("{count} {thing}{}", if count == "1" { "" } else { "s" })
+}
+
+/// The same for segments.
+pub fn in_segments(count: impl std::fmt::Display) -> String {
+    counted(count, "segment")
 }

@@ -99,8 +99,8 @@ impl Custodian<'_> {
         Ok(names)
     }
 
-    /// The same for the rows that an assembler could not unseal or decode, and that turn out to be about
-    /// this subject alone.
+    /// The same for the rows that could not be unsealed, decoded or unwrapped in their day, and that turn
+    /// out to be about this subject alone.
     fn unread_copies(&self, forms: &BTreeSet<String>) -> Result<Vec<String>> {
         let (trail, subjects, own) =
             (self.trail(), self.keys.subjects(self.trail())?, self.names(forms)?);
@@ -111,14 +111,19 @@ impl Custodian<'_> {
             .with(Leaf::Type, ["malformed"])
             .with(Leaf::Kind, [Kind::Rejected.name()]);
         let (mut rows, mut names) = (self.rows(unread)?, Vec::new());
-        while let Some(row) = rows.next_noting(&mut Vec::new())? {
-            let record = View::sealed(&row)?.record;
-            if !is_erasable(&record) {
-                continue;
-            }
-            let inside = revealer.subjects_inside(trail, self.target.profile, &record)?;
-            if !inside.is_empty() && inside.iter().all(is_own) {
-                names.push(own_subject(record.id));
+        while let batch = rows.batch(usize::MAX, &mut Vec::new())?
+            && !batch.is_empty()
+        {
+            revealer.fetch_keys(&batch)?;
+            for row in &batch {
+                let record = View::sealed(row)?.record;
+                if !is_erasable(&record) {
+                    continue;
+                }
+                let inside = revealer.subjects_inside(trail, self.target.profile, &record)?;
+                if !inside.is_empty() && inside.iter().all(is_own) {
+                    names.push(own_subject(record.id));
+                }
             }
         }
         Ok(names)

@@ -16,7 +16,7 @@ use super::{end_moment, moment};
 use crate::access::operator;
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
-use crate::terminal::{in_segments, remark, say, show_progress};
+use crate::terminal::{counted, in_segments, remark, say, show_progress};
 
 /// Runs `act` as the custodian of a trail.
 pub fn as_custodian<T>(
@@ -130,9 +130,9 @@ pub fn erase(settings: &Settings, args: &EraseArgs) -> Outcome {
             "any rows of the subject in there are erased too, and are not counted",
         );
         let mut plan = format!(
-            "Destroy the key of {}: {} archived rows can then never be read again.",
+            "Destroy the key of {}: {} can then never be read again.",
             Vec::from_iter(erasure.rows.keys().cloned()).join(" and "),
-            erasure.rows.values().sum::<u64>()
+            counted(erasure.rows.values().sum::<u64>(), "archived row")
         );
         if erasure.shared > 0 {
             plan += &format!(
@@ -142,8 +142,8 @@ pub fn erase(settings: &Settings, args: &EraseArgs) -> Outcome {
         }
         if erasure.beyond_reach > 0 {
             plan += &format!(
-                "\n{} rows are from before the trail was erasable, or after, and stay readable.",
-                erasure.beyond_reach
+                "\n{} from before the trail was erasable, or after, will stay readable.",
+                counted(erasure.beyond_reach, "row")
             );
         }
         confirm(&plan, args.yes)?;
@@ -304,9 +304,10 @@ pub fn expire(settings: &Settings, args: &ExpireArgs) -> Outcome {
                 chain.statement.as_ref().map_or((0, 0), |it| (it.segments, it.rows));
             let next = chain.stopped_by.as_ref().map(|why| format!("; {why}")).unwrap_or_default();
             lines += &format!(
-                "{}: remove {} with {rows} rows{next}\n",
+                "{}: remove {} with {}{next}\n",
                 chain.chain,
-                in_segments(segments)
+                in_segments(segments),
+                counted(rows, "row")
             );
             count += segments;
         }

@@ -18,13 +18,13 @@ use crate::access::{Recorder, operator, record_search};
 use crate::draft::Draft;
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
-use crate::terminal::{remark, say, show_progress};
+use crate::terminal::{counted, remark, say, show_progress};
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     question: Question,
-    /// Add the sealed values, and the keys that open just these records; needs the master key
+    /// Add the sealed values, and the keys that open just these records; needs --reason and the master key
     #[arg(long, requires = "reason")]
     reveal: bool,
     /// Why; it goes into the access trail, and not into the package
@@ -64,7 +64,7 @@ pub fn run(settings: &Arc<Settings>, args: &Args) -> Outcome {
     let Made { findings, damage } = made?;
     draft.keep()?;
     // A closed pipe must not hide the damage.
-    let _ = say!("{}: {} records", out.display(), findings.records);
+    let _ = say!("{}: {}", out.display(), counted(findings.records, "record"));
     caveats(&findings);
     admit([unread, damage].concat())
 }

@@ -14,7 +14,7 @@ use sealtrail_storage::identity::OwnKeys;
 use super::query::require_known;
 use crate::failure::{Failure, Outcome};
 use crate::settings::Settings;
-use crate::terminal::{in_segments, remark, say, show_progress};
+use crate::terminal::{counted, in_segments, remark, say, show_progress};
 
 /// A trail with no more segments than this outside the index is searched fast enough.
 const FEW_SEGMENTS: usize = 500;
@@ -65,7 +65,7 @@ pub fn run(settings: &Settings, args: &Args) -> Outcome {
 
 fn report(trail: &str, Updated { segments, rows, skipped }: &Updated) {
     // A closed pipe must not end the run.
-    let _ = say!("{trail}: {} with {rows} rows added", in_segments(segments));
+    let _ = say!("{trail}: {} with {} added", in_segments(segments), counted(rows, "row"));
     for Span { first, last, .. } in skipped {
         let which = match last.sequence - first.sequence {
             0 => last.path(trail),

@@ -156,6 +156,27 @@ fn nothing_is_sealed_under_a_key_whose_token_a_restore_left_out() {
 }
 
 #[test]
+fn a_line_that_an_earlier_profile_could_not_unwrap_is_erased_if_it_is_the_subjects_alone() {
+    let site = Site::local("own.toml");
+    let profile = |time: &str| {
+        format!("name = 'own'\nerasable = true\ntime.from = '{time}'\ncolumns.subjects = ['who']")
+    };
+    let line =
+        |who: Value| format!("INFO {}\n", json!({ "at": "2024-01-01T00:00:00Z", "who": who }));
+    site.write("own.toml", profile("wrong").replace("['who']", "['nobody']"));
+    site.import([json!("a"), json!("b"), json!(["a", "b"])].map(line).concat()).exits(1);
+
+    site.write("own.toml", profile("at"));
+    site.run("erase --trail TRAIL --subject a --reason request --yes")
+        .ok()
+        .says("1 archived row can");
+    let left = site.query("--kind rejected --reveal");
+    let left: Vec<_> = left.iter().filter_map(|row| row["secure"]["$"].as_str()).collect();
+    assert_eq!(left.len(), 2);
+    assert!(left.iter().all(|line| line.contains(r#""b""#)));
+}
+
+#[test]
 fn a_hold_on_a_subject_is_refused_until_it_can_follow_that_subject() {
     for erasable in [true, false] {
         let site = Site::local("mule").with(&format!("trails.TRAIL.erasable = {erasable}"));
@@ -181,7 +202,7 @@ fn erasure_is_refused_where_it_cannot_or_may_not_happen_and_reaches_rejected_row
     site.run("hold release --trail TRAIL hold-1 --reason done").exits(2).says("--yes");
     site.run("hold list --trail TRAIL").ok().says("hold-1").says("audit");
     site.run("hold release --trail TRAIL hold-1 --reason done --yes").ok();
-    site.run(&format!("{erase} --yes")).ok().says("1 rows are from before");
+    site.run(&format!("{erase} --yes")).ok().says("1 row from before");
     assert_eq!(site.revealed(), [event(0)]);
 
     let rejected = site.query("--kind rejected --reveal").remove(0);

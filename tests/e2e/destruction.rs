@@ -166,7 +166,7 @@ fn what_was_erasable_stays_so() {
     site.import(lines([entry(1, "create", "erasable")])).ok();
     let site = site.with("trails.TRAIL.erasable = false");
     site.import(lines([entry(1, "update", "plain")])).ok();
-    site.run(&erase(1)).ok().says("1 archived rows").says("1 rows are from before");
+    site.run(&erase(1)).ok().says("1 archived row can").says("1 row from before");
     let revealed = site.run("query --trail TRAIL --reveal --format jsonl").ok().out;
     assert!(revealed.contains("\"plain\"") && !revealed.contains("\"erasable\""));
 }

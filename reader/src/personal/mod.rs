@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use crate::access::{Reveal, show};
-use crate::query::{Damage, Filter, Order, Place, Row, Search, Unarchived};
+use crate::query::{Damage, Filter, Order, Place, Row, Rows, Search, Unarchived};
 use crate::told::Teller;
 use crate::{ReadingKeys, View, may_hide_subjects};
 
@@ -175,14 +175,17 @@ impl Request<'_> {
         self.keys.stored_forms(trail, column, self.subject)
     }
 
+    fn rows(&self, search: Search) -> Result<Rows, ArchiveError> {
+        self.keys.archive.search_with(&[search], self.unarchived, Order::OldestFirst)
+    }
+
     fn each(
         &self,
         search: Search,
         damage: &mut Vec<Damage>,
         mut visit: impl FnMut(Row) -> Result<(), ArchiveError>,
     ) -> Result<(), ArchiveError> {
-        let mut rows =
-            self.keys.archive.search_with(&[search], self.unarchived, Order::OldestFirst)?;
+        let mut rows = self.rows(search)?;
         while let Some(row) = rows.next_noting(damage)? {
             visit(row)?;
         }
@@ -210,12 +213,17 @@ impl Request<'_> {
             // The columns of a rejected message need not name its subjects.
             if let Some(profile) = self.keys.every_profile(trail)?.first() {
                 let rejected = Search::all(trail).with(Leaf::Kind, [Kind::Rejected.name()]);
-                self.each(rejected, &mut damage, |row| {
-                    match self.is_among(profile, &reveal.peek_at_subjects(&row, profile)?) {
-                        true => gathered.add(row, Role::Subject),
-                        false => Ok(()),
+                let mut rows = self.rows(rejected)?;
+                while let batch = rows.batch(usize::MAX, &mut damage)?
+                    && !batch.is_empty()
+                {
+                    reveal.fetch_keys(&batch)?;
+                    for row in batch {
+                        if self.is_among(profile, &reveal.peek_at_subjects(&row, profile)?) {
+                            gathered.add(row, Role::Subject)?;
+                        }
                     }
-                })?;
+                }
             }
             self.each(by(Leaf::Actor, Column::Actor)?, &mut damage, |row| {
                 gathered.add(row, Role::Actor)
