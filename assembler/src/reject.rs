@@ -38,7 +38,7 @@ pub(crate) fn reject(
     let (mut id, mut sealed) = (String::new(), Vec::new());
     let id = position_id(input, &mut id);
     let length = input.message.len();
-    let content = Raw::decode(input.message).map_or(input.message, |raw| raw.fields);
+    let content = Raw::unframed(input.message);
     let digest = input.digest.or_else(|| input.is_streamed().then(|| digest_of(content, keys)));
     let oversized = content.len() > limits::EVENT_BYTES || length > limits::RECORD_BYTES;
     let whole =

@@ -34,8 +34,8 @@ struct Hand {
     records: Vec<u8>,
 }
 
-#[derive(Default)]
 pub(crate) struct Drafts {
+    cores: usize,
     hands: Vec<Hand>,
     waiting: VecDeque<Draft>,
 }
@@ -56,6 +56,15 @@ pub(crate) fn digest(item: &Item, keys: &TrailKeys) -> Digest {
 }
 
 impl Drafts {
+    pub fn new(cores: usize) -> Self {
+        Self { cores, hands: Vec::new(), waiting: VecDeque::new() }
+    }
+
+    /// Whether there is a second core to draft on.
+    pub fn has_help(&self) -> bool {
+        self.cores > 1
+    }
+
     /// Drafts items, in place of any earlier ones. `first` says where the first lies. The trail must not
     /// be erasable, as a draft may be thrown away and an erasure cannot.
     pub fn make(
@@ -65,7 +74,7 @@ impl Drafts {
         first: Input<'_>,
     ) -> Result<(), KeyError> {
         self.hands.retain(|hand| !hand.keys.is_worn(first.now));
-        while self.hands.len() < parallel::cores() {
+        while self.hands.len() < self.cores {
             let (assembler, records) = Default::default();
             self.hands.push(Hand { assembler, keys: target.draw_keys()?, records });
         }

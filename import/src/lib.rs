@@ -15,6 +15,7 @@ mod follow;
 mod holdings;
 mod items;
 mod ledger;
+mod opened;
 mod pack;
 mod parts;
 mod pass;

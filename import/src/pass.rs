@@ -12,6 +12,7 @@ use sealtrail_schemas::counts::Counts;
 use crate::archived::Archived;
 use crate::drafts::{self, Draft, Drafts, Made};
 use crate::ledger::{self, Ledger};
+use crate::opened::Opened;
 use crate::sink::{self, Batch};
 use crate::{Import, ImportError, InputError, Item, Items, Report, Standing};
 
@@ -24,36 +25,6 @@ const BATCH_BYTES: usize = 512 << 10;
 /// How much of what a trail may lack waits for the rest of its file.
 const UNDECIDED_BYTES: usize = 64 << 20;
 
-/// A file whose first items have been read ahead.
-pub(crate) struct Opened {
-    items: Items,
-    ahead: VecDeque<Item>,
-    /// What stopped the reading ahead.
-    failure: Option<InputError>,
-}
-
-impl Opened {
-    fn read_ahead(&mut self, count: usize) {
-        let (mut item, mut bytes) = (Item::default(), 0);
-        while self.ahead.len() < count && bytes < 16 * BATCH_BYTES && self.failure.is_none() {
-            match self.items.read(&mut item) {
-                Ok(true) => self.ahead.push_back(item.clone()),
-                Ok(false) => break,
-                Err(error) => self.failure = Some(error),
-            }
-            bytes += item.text.len();
-        }
-    }
-
-    fn read(&mut self, item: &mut Item) -> Result<bool, InputError> {
-        match self.ahead.pop_front() {
-            Some(next) => *item = next,
-            None => return self.failure.take().map_or_else(|| self.items.read(item), Err),
-        }
-        Ok(true)
-    }
-}
-
 pub(crate) struct Pass<'a, 'j> {
     pub job: &'a Import<'j>,
     pub ledger: Ledger,
@@ -61,7 +32,6 @@ pub(crate) struct Pass<'a, 'j> {
     pub keys: TrailKeys,
     pub assembler: Assembler,
     pub drafts: Drafts,
-    pub cores: usize,
     pub batches: SyncSender<Batch>,
     pub report: &'a mut Report,
 }
@@ -119,8 +89,7 @@ impl Pass<'_, '_> {
     }
 
     fn open(&self, items: Items) -> Opened {
-        let mut file = Opened { items, ahead: VecDeque::new(), failure: None };
-        file.read_ahead(1);
+        let mut file = Opened::new(items);
         if self.ledger.has_bad_starts() || !file.ahead.iter().all(|item| self.is_good(item)) {
             file.read_ahead(OPENING_ITEMS);
         }
@@ -270,7 +239,7 @@ impl Pass<'_, '_> {
             // Keys for what is archived already would bring back traces of erased subjects.
             let messages = file.ahead.iter().skip(known).map(|item| &item.text[..]);
             self.keys.prepare(target.profile, messages, &current.place().arrival(None))?;
-        } else if known == 0 && self.cores > 1 {
+        } else if known == 0 && self.drafts.has_help() {
             file.read_ahead(BATCH_ITEMS);
             if file.ahead.len() >= drafts::LEAST_ITEMS {
                 self.drafts.make(target, file.ahead.make_contiguous(), current.place())?;

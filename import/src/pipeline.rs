@@ -117,6 +117,7 @@ impl From<KeyError> for ImportError {
 /// events ask for are then due, and are the custodian's to carry out.
 pub fn import(job: &Import<'_>, sources: Vec<Source>) -> Result<Report, ImportError> {
     let (target, mut report) = (job.target, Report::default());
+    let cores = parallel::cores();
     target.enter_settings()?;
     let files = sources.into_iter().flat_map(|source| source.open(job.encoding, target.profile));
     let (mut files, mut held_over) = (files.peekable(), None);
@@ -125,7 +126,7 @@ pub fn import(job: &Import<'_>, sources: Vec<Source>) -> Result<Report, ImportEr
         let store = &**target.store;
         let (mut writer, head) = chain::open(store, target.keyring, target.policy, Chain::Import)?;
         // Assembling takes about as many cores.
-        writer.encode_on(parallel::cores() / 2);
+        writer.encode_on(cores / 2);
         if head.is_none() {
             let (trust, trail) = (target.keyring.trust()?, &target.policy.trail);
             dossier::require_unknown(store, &trust, trail, Chain::Import)?;
@@ -139,19 +140,9 @@ pub fn import(job: &Import<'_>, sources: Vec<Source>) -> Result<Report, ImportEr
         let (keys, (batches, received)) = (target.draw_keys()?, sync_channel(WAITING_BATCHES));
         held_over = std::thread::scope(|scope| {
             let sink = scope.spawn(move || sink::drain(store, writer, received, target.clock));
-            let (assembler, drafts, cores) =
-                (Assembler::default(), Drafts::default(), parallel::cores());
-            let pass = Pass {
-                job,
-                ledger,
-                window,
-                keys,
-                assembler,
-                drafts,
-                cores,
-                batches,
-                report: &mut report,
-            };
+            let (assembler, drafts) = (Assembler::default(), Drafts::new(cores));
+            let pass =
+                Pass { job, ledger, window, keys, assembler, drafts, batches, report: &mut report };
             let read = pass.run(held_over.take(), &mut files);
             sink.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
             read

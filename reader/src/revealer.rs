@@ -105,7 +105,7 @@ impl Revealer {
     /// The message of a rejected row, without the frame of a raw topic, unless it has been erased.
     fn message(&mut self, trail: &str, record: &Record<'_>) -> Result<Option<Vec<u8>>, KeyError> {
         let message = self.open(trail, record)?.and_then(|mut opened| opened.pop());
-        Ok(message.map(|(_, it)| unframed(&it)))
+        Ok(message.map(|(_, it)| Raw::unframed(&it).to_vec()))
     }
 
     /// What a row was made from, as far as it was kept: its event, or the message that was rejected.
@@ -138,7 +138,7 @@ impl Revealer {
         // An assembler stores a message as it came, if it cannot unseal or decode it.
         if record.kind == Kind::Rejected && Door::may_unwrap(&content) {
             let plain = self.through_door(trail, &content);
-            content = unframed(&plain.map_err(|error| KeyError::Unread(error.to_string()))?);
+            content = plain.map_err(|error| KeyError::Unread(error.to_string()))?;
         }
         Ok(Intake::default().subjects(profile, &content))
     }
@@ -148,12 +148,8 @@ impl Revealer {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => new.insert(self.keys.door(trail)?),
         };
-        Ok(door.pass(message)?.0.to_vec())
+        Ok(Raw::unframed(door.pass(message)?.0).to_vec())
     }
-}
-
-fn unframed(message: &[u8]) -> Vec<u8> {
-    Raw::decode(message).map_or(message, |raw| raw.fields).to_vec()
 }
 
 /// The tokens of the keys that some rows are sealed with, for each trail.

@@ -26,7 +26,7 @@ pub struct View<'a> {
 
 /// A rejected message can be anything. It shows as the JSON that it is, as a string, or in base64.
 fn rejected_as_json(message: &[u8]) -> String {
-    let content = Raw::decode(message).map_or(message, |raw| raw.fields);
+    let content = Raw::unframed(message);
     match (Parser::default().parse(content), str::from_utf8(content)) {
         (Ok(value), _) => value.raw().to_owned(),
         (_, Ok(text)) => json::quote(text),

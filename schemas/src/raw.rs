@@ -46,6 +46,11 @@ impl<'a> Raw<'a> {
         };
         read().ok_or(Malformed("message of the schema raw.avsc"))
     }
+
+    /// A message without its frame, or all of it if that cannot be read.
+    pub fn unframed(message: &'a [u8]) -> &'a [u8] {
+        Self::decode(message).map_or(message, |raw| raw.fields)
+    }
 }
 
 fn starts_an_object(text: &[u8]) -> bool {

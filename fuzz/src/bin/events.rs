@@ -108,7 +108,7 @@ libfuzzer_sys::fuzz_target!(
     |bytes: &[u8]| {
         let items = cut(split(bytes, 0));
         assert_eq!(cut(split(bytes, bytes.len() / 2)), items, "a pause in a pipe changes nothing");
-        let whole = Raw::decode(bytes).map_or(bytes, |raw| raw.fields);
+        let whole = Raw::unframed(bytes);
         apply(whole);
         items.iter().filter(|(_, text)| text != whole).for_each(|(_, text)| apply(text));
     }
