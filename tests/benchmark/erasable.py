@@ -20,7 +20,10 @@ REVEALED = 1000
 
 
 class Cases:
-    """A ZGW trail. Its objects lie in memory, so that the stand-in takes little of the cores."""
+    """A ZGW trail. Its objects lie in memory, so that the stand-in takes little of the cores.
+
+    Each thread has one partition, so that it meets every subject in its first round of events.
+    """
 
     def __init__(self, folder: Path, is_erasable: bool, threads: int) -> None:
         self.threads = threads
@@ -51,7 +54,7 @@ class Cases:
                 profile = "zgw"
                 erasable = {json.dumps(self.is_erasable)}
                 erase_delay = "1s"
-                partitions = 4
+                partitions = {self.threads}
             """)
             self.run("init")
             yield

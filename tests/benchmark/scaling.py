@@ -1,4 +1,4 @@
-"""What a second core gives a service, and what a takeover costs the other partitions."""
+"""What a second core gives a service, and what a backlog and a takeover cost the other partitions."""
 
 import time
 from pathlib import Path
@@ -30,13 +30,19 @@ def takeover(stack: Path, figures: Figures, ids: int) -> None:
     large, other = Trail(stack, "bankid", ids, partitions=1, window=ids), unique("other")
     large.more = f'[trails.{other}]\nprofile = "bankid"\nretention = "1d"\npartitions = 4'
     large.configure()
-    large.assemble_all()
-    one = run(large.folder, TOOL, "events", "bankid", 1).out
-    run(large.folder, *large.ours("send", "--trail", large.name, one))
 
     def wait() -> float:
         words = ["latency", BROKERS, other, f"audit.canonical.{other}", WATCHED_EVENTS]
         return 1e3 * float(run(large.folder, TOOL, *words).out.read_text())
+
+    with running(large.folder, *large.ours("assemble")) as assembler:
+        assembler.wait_until(lambda: sum(assembler.metric("sealtrail_assembled_total")))
+        figures.add("backlog: another trail's p99 meanwhile, ms", wait())
+        large.events += WATCHED_EVENTS
+        large.assemble(assembler)
+        assembler.stop()
+    one = run(large.folder, TOOL, "events", "bankid", 1).out
+    run(large.folder, *large.ours("send", "--trail", large.name, one))
 
     with running(large.folder, *large.ours("assemble")) as assembler:
 

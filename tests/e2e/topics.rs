@@ -177,3 +177,33 @@ fn init_names_events_that_a_change_of_topic_leaves_behind_and_a_second_reader() 
     let second = format!("trails.TRAIL-b = {{ profile = 'mule', topic = '{topic}' }}");
     site.with(&second).run("init").ok().says(&format!("has read {topic} too"));
 }
+
+#[test]
+#[ignore = "needs tests/run --heavy"]
+fn heavy_one_partitions_backlog_does_not_keep_the_others_waiting_to_its_end() {
+    const BACKLOG: usize = 400_000;
+    const PARTITIONS: usize = 16;
+    let site = Site::local("mule").on_kafka(PARTITIONS as u32).watched().ready();
+    let produce = |partition: usize, events: String| {
+        let (topic, partition) = (site.topic("raw"), partition.to_string());
+        let words = ["-P", "-b", site.brokers(), "-t", &topic, "-p", &partition];
+        run(Command::new("kcat").args(words), events.as_bytes()).ok();
+    };
+    produce(0, events(0..BACKLOG));
+    let assembler = site.start("assemble");
+    let archived = format!("sealtrail_assembled_total{{fate=\"archived\",trail=\"{}", site.trail);
+    let assembled = || assembler.metric(&archived).unwrap_or(0.0) as usize;
+    eventually("the backlog is begun", || assembled() > 0);
+    (1..PARTITIONS).for_each(|partition| produce(partition, events([BACKLOG + partition - 1])));
+
+    let (last, all) = ((PARTITIONS - 1).to_string(), BACKLOG + PARTITIONS - 1);
+    let words = ["-C", "-b", site.brokers(), "-t", &site.topic("canonical"), "-p", &last, "-e"];
+    eventually("the last partition's event is assembled", || {
+        run(Command::new("kcat").args(words), b"").ok().out.contains("transfer")
+    });
+    assert!(assembled() < BACKLOG * 9 / 10);
+
+    let _archiver = site.start("archive");
+    site.await_accounted(all as u64);
+    assert_eq!(site.verified(), [all as u64, 0, 0, 0]);
+}

@@ -44,8 +44,8 @@ pub struct Slice<M> {
     pub rebalances: Vec<Rebalance>,
     /// Whether it was the size that ended it.
     pub is_full: bool,
-    /// Whether the consumer lost touch after these messages, so that a log may since have become
-    /// another. No partition gives more until it is sought again.
+    /// Whether the consumer lost touch after these messages, or has let some partitions wait, so that
+    /// a log may since have become another. No partition gives more until it is sought again.
     pub is_interrupted: bool,
     /// The partitions whose next messages no client of ours can unpack, and the offset after those.
     pub unreadable: Vec<(Place, u64)>,
@@ -84,7 +84,8 @@ pub trait Broker {
     /// and the transaction markers after that. It fails while the group has no place for this member.
     fn positions(&mut self) -> Result<BTreeMap<Place, u64>, KafkaFault>;
 
-    /// Asks the brokers where these partitions end, past any open transaction.
+    /// Asks the brokers where these partitions end, past any open transaction. Those that are behind
+    /// are then read in turns.
     fn ends(&mut self, topic: &str, partitions: &[u32]) -> Result<BTreeMap<u32, u64>, KafkaFault>;
 
     /// Asks about topics. One that cannot be used does not fail the others.

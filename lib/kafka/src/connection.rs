@@ -11,6 +11,7 @@ use rdkafka::{Offset, TopicPartitionList};
 
 use crate::context::is_unreadable;
 use crate::topics::ends;
+use crate::turns::{Change, Turns};
 use crate::{
     Broker, CALL_TIMEOUT, Delivered, Gather, Kafka, KafkaFault, Logged, Member, Parcel, Place,
     Rebalance, Refusal, Rereader, Slice, TopicFacts, Transactor, bounds, describe_each,
@@ -29,14 +30,15 @@ pub struct Connection<'a> {
     transactor: Transactor<'a>,
     /// The partitions that are being read, and the offset after what each has given.
     reading: BTreeMap<Place, u64>,
+    turns: Turns,
 }
 
 impl<'a> Connection<'a> {
     /// The clients that go with a member.
     pub fn new(kafka: &'a Kafka, member: &'a Member) -> Result<Self, KafkaFault> {
         let transactor = Transactor::new(kafka, member.role);
-        let (inspector, reading) = (kafka.inspector()?, BTreeMap::new());
-        Ok(Self { kafka, member, inspector, rereader: None, transactor, reading })
+        let (inspector, reading, turns) = (kafka.inspector()?, BTreeMap::new(), Turns::default());
+        Ok(Self { kafka, member, inspector, rereader: None, transactor, reading, turns })
     }
 
     fn rereader(&mut self) -> Result<&Rereader, KafkaFault> {
@@ -112,6 +114,14 @@ impl<'a> Broker for Connection<'a> {
         let (rebalances, is_full) = (member.rebalances(), bytes >= gather.bytes);
         for Rebalance::Gained(place) | Rebalance::Lost(place) in &rebalances {
             self.reading.remove(place);
+            self.turns.forget(*place);
+        }
+        let given = messages.chunk_by(|one, next| one.0 == next.0).map(|run| run[0].0).collect();
+        match self.turns.after_read(&given, &self.reading, Instant::now()) {
+            Some(Change::Rest(spent)) => spent.into_iter().for_each(|place| self.pause(place)),
+            // The service seeks each partition again, and so proves that its log is still the same.
+            Some(Change::Wake) => is_interrupted = true,
+            None => {}
         }
         if is_interrupted {
             self.reading.clear();
@@ -149,7 +159,16 @@ impl<'a> Broker for Connection<'a> {
     }
 
     fn ends(&mut self, topic: &str, partitions: &[u32]) -> Result<BTreeMap<u32, u64>, KafkaFault> {
-        ends(&self.inspector, topic, partitions)
+        let ends = ends(&self.inspector, topic, partitions)?;
+        let positions = self.positions().unwrap_or_default();
+        for (&partition, &end) in &ends {
+            let place = self.member.place(topic, partition as i32);
+            if let Some((&place, &next)) = place.and_then(|it| self.reading.get_key_value(&it)) {
+                let position = positions.get(&place).map_or(next, |&it| it.max(next));
+                self.turns.measure(place, position, end);
+            }
+        }
+        Ok(ends)
     }
 
     fn describe(

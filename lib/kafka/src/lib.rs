@@ -19,6 +19,7 @@ mod reread;
 mod throttle;
 mod topics;
 mod transaction;
+mod turns;
 mod watcher;
 
 pub use assignment::{Assignment, Place, Rebalance};
