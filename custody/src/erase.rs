@@ -10,8 +10,8 @@ use sealtrail_reader::query::{Damage, Search};
 use sealtrail_reader::{Revealer, View};
 use sealtrail_schemas::names::Chain;
 use sealtrail_schemas::record::{Kind, Record};
-use sealtrail_storage::SystemRow;
 use sealtrail_storage::segment::Leaf;
+use sealtrail_storage::{ArchiveError, SystemRow};
 use serde_json::json;
 
 use crate::{Custodian, CustodyError, Result, refuse};
@@ -76,7 +76,7 @@ impl Custodian<'_> {
                     tokens.extend(record.iter().flat_map(Record::subjects));
                 }
                 match damage.pop().filter(|_| tokens.is_empty()) {
-                    Some(damage) => Err(sealtrail_storage::ArchiveError::from(damage).into()),
+                    Some(damage) => Err(ArchiveError::from(damage).into()),
                     None if tokens.len() > 1 && self.names(&tokens)?.len() > 1 => refuse(format!(
                         "the rows with this id have several subjects; name one with --subject: {}",
                         Vec::from_iter(tokens).join(", ")
@@ -219,22 +219,30 @@ impl Custodian<'_> {
         }
     }
 
-    /// A rejected row has a key of its own if the profile of its day could not make its subject out.
+    /// A rejected row bears the time of its arrival, and has a key of its own if the profile of its day
+    /// could not make its subject out. Holds go by what it says inside too.
     fn require_no_held_rejection(&self, gate: &Gate, orders: &[Due]) -> Result<()> {
-        if gate.covers().iter().all(|cover| cover.subject.is_none()) {
+        if gate.covers().is_empty() {
             return Ok(());
         }
         let tokens = orders.iter().flat_map(|order| &order.tokens);
         let search = Search::all(self.trail()).with(Leaf::Subject, tokens);
-        let mut revealer = Revealer::unrecorded(self.keys);
-        for row in self.rows(search.with(Leaf::Kind, [Kind::Rejected.name()]))?.whole() {
-            let row = row?;
+        let mut rows = self.rows(search.with(Leaf::Kind, [Kind::Rejected.name()]))?;
+        let (mut revealer, mut damage) = (Revealer::unrecorded(self.keys), Vec::new());
+        while let Some(row) = rows.next_noting(&mut damage)? {
             let record = View::sealed(&row)?.record;
             let forms = self.forms_inside(&record, &mut revealer)?;
-            let holder = gate.covers().iter().find(|it| it.takes_row(record.time_stamp, &forms));
-            holder.map_or(Ok(()), |cover| held(&cover.name))?;
+            let stated = revealer.time_inside(self.trail(), self.target.profile, &record)?;
+            for time in stated.into_iter().chain([record.time_stamp]) {
+                let holder = gate.covers().iter().find(|it| it.takes_row(time, &forms));
+                holder.map_or(Ok(()), |cover| held(&cover.name))?;
+            }
         }
-        Ok(())
+        // Damage within a range of times is met when that range is searched.
+        match damage.pop().filter(|_| gate.covers().iter().any(|it| it.subject.is_some())) {
+            Some(damage) => Err(ArchiveError::from(damage).into()),
+            None => Ok(()),
+        }
     }
 
     fn each_row_in_range(

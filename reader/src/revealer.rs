@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use sealtrail_door::Door;
 use sealtrail_keys::{KeyError, Opened, Opener, RecordKey, SubjectKey, is_erasable};
-use sealtrail_profile::{Intake, Profile, restore};
+use sealtrail_profile::{Intake, NoKeys, Profile, Reading, restore};
 use sealtrail_schemas::raw::Raw;
 use sealtrail_schemas::record::{Kind, Record};
 
@@ -133,14 +133,39 @@ impl Revealer {
         profile: &Profile,
         record: &Record<'_>,
     ) -> Result<Vec<String>, KeyError> {
+        let content = self.hidden(trail, profile, record)?;
+        Ok(content.map_or(Vec::new(), |content| Intake::default().subjects(profile, &content)))
+    }
+
+    /// The time that such a row would have, if this profile takes it for an event.
+    pub fn time_inside(
+        &mut self,
+        trail: &str,
+        profile: &Profile,
+        record: &Record<'_>,
+    ) -> Result<Option<i64>, KeyError> {
+        let Some(content) = self.hidden(trail, profile, record)? else { return Ok(None) };
+        let (mut intake, mut reading) = (Intake::default(), Reading::default());
+        let read = intake.read(profile, &content, &NoKeys, &mut reading);
+        Ok(reading.time_stamp.filter(|_| matches!(read, Ok(Some(_)))))
+    }
+
+    /// The content of a row that may hold more than its columns show.
+    fn hidden(
+        &mut self,
+        trail: &str,
+        profile: &Profile,
+        record: &Record<'_>,
+    ) -> Result<Option<Vec<u8>>, KeyError> {
         let content = may_hide_subjects(record, profile).then(|| self.content(trail, record));
-        let Some(mut content) = content.transpose()?.flatten() else { return Ok(Vec::new()) };
-        // An assembler stores a message as it came, if it cannot unseal or decode it.
-        if record.kind == Kind::Rejected && Door::may_unwrap(&content) {
-            let plain = self.through_door(trail, &content);
-            content = plain.map_err(|error| KeyError::Unread(error.to_string()))?;
+        match content.transpose()?.flatten() {
+            // An assembler stores a message as it came, if it cannot unseal or decode it.
+            Some(message) if record.kind == Kind::Rejected && Door::may_unwrap(&message) => {
+                let plain = self.through_door(trail, &message);
+                plain.map(Some).map_err(|error| KeyError::Unread(error.to_string()))
+            }
+            content => Ok(content),
         }
-        Ok(Intake::default().subjects(profile, &content))
     }
 
     fn through_door(&mut self, trail: &str, message: &[u8]) -> Result<Vec<u8>, KeyError> {

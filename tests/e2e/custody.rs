@@ -156,7 +156,7 @@ fn nothing_is_sealed_under_a_key_whose_token_a_restore_left_out() {
 }
 
 #[test]
-fn a_line_that_an_earlier_profile_could_not_unwrap_is_erased_if_it_is_the_subjects_alone() {
+fn a_line_that_was_not_unwrapped_is_held_by_its_time_and_erased_if_it_is_the_subjects_alone() {
     let site = Site::local("own.toml");
     let profile = |time: &str| {
         format!("name = 'own'\nerasable = true\ntime.from = '{time}'\ncolumns.subjects = ['who']")
@@ -167,6 +167,9 @@ fn a_line_that_an_earlier_profile_could_not_unwrap_is_erased_if_it_is_the_subjec
     site.import([json!("a"), json!("b"), json!(["a", "b"])].map(line).concat()).exits(1);
 
     site.write("own.toml", profile("at"));
+    site.run("hold place --trail TRAIL --from 2024-01-01 --to 2024-01-01 --reason audit").ok();
+    site.run("erase --trail TRAIL --subject a --reason request --yes").exits(2).says("legal hold");
+    site.run("hold release --trail TRAIL hold-1 --reason done --yes").ok();
     site.run("erase --trail TRAIL --subject a --reason request --yes")
         .ok()
         .says("1 archived row can");
