@@ -1,4 +1,4 @@
-"""What a second core gives a service, and what a backlog and a takeover cost the other partitions."""
+"""What a second core gives a service, and what a backlog or takeover costs other partitions."""
 
 import time
 from pathlib import Path

@@ -135,6 +135,7 @@ impl Broker for Client {
             rebalances,
             is_full,
             is_interrupted,
+            ends_a_turn: false,
             unreadable: Vec::new(),
         }
     }

@@ -47,6 +47,8 @@ pub struct Slice<M> {
     /// Whether the consumer lost touch after these messages, or has let some partitions wait, so that
     /// a log may since have become another. No partition gives more until it is sought again.
     pub is_interrupted: bool,
+    /// Whether a partition's turn has ended, so that those which are behind have only been waiting.
+    pub ends_a_turn: bool,
     /// The partitions whose next messages no client of ours can unpack, and the offset after those.
     pub unreadable: Vec<(Place, u64)>,
 }

@@ -117,7 +117,9 @@ impl<'a> Broker for Connection<'a> {
             self.turns.forget(*place);
         }
         let given = messages.chunk_by(|one, next| one.0 == next.0).map(|run| run[0].0).collect();
-        match self.turns.after_read(&given, &self.reading, Instant::now()) {
+        let change = self.turns.after_read(&given, &self.reading, Instant::now());
+        let ends_a_turn = matches!(change, Some(Change::Rest(_)));
+        match change {
             Some(Change::Rest(spent)) => spent.into_iter().for_each(|place| self.pause(place)),
             // The service seeks each partition again, and so proves that its log is still the same.
             Some(Change::Wake) => is_interrupted = true,
@@ -126,7 +128,7 @@ impl<'a> Broker for Connection<'a> {
         if is_interrupted {
             self.reading.clear();
         }
-        Slice { began, messages, rebalances, is_full, is_interrupted, unreadable }
+        Slice { began, messages, rebalances, is_full, is_interrupted, ends_a_turn, unreadable }
     }
 
     fn seek(&mut self, place: Place, offset: u64) -> Result<(), KafkaFault> {

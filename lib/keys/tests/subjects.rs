@@ -149,7 +149,7 @@ fn a_retirement_by_format_1_or_after_a_restore_is_not_hidden_by_later_ones() {
 }
 
 #[test]
-fn a_key_that_a_restore_has_lost_seals_nothing_more() {
+fn a_replica_that_misses_the_key_it_made_last_forgets_every_key() {
     for is_own in [true, false] {
         let store = Store::new();
         let (mut replica, mut other) = (store.open(), store.open());

@@ -31,6 +31,11 @@ impl Pace {
         self.owed_since = self.owed_since.max(arrived);
     }
 
+    /// Notes that it has been waiting for its turn, which is no fault.
+    pub fn excuse(&mut self) {
+        self.still_since = None;
+    }
+
     /// What it owes, given the end that the broker states.
     pub fn measure(&mut self, end: Option<u64>, now: Now) -> Backlog {
         let Some((reached, end)) = self.reached.zip(end) else { return Backlog::UNKNOWN };

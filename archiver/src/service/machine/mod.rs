@@ -148,7 +148,12 @@ impl<'a, M: Delivered> Machine<'a, M> {
                 for (place, end) in slice.unreadable {
                     self.slots.entry(place).and_modify(|slot| slot.unreadable = Some(end));
                 }
-                self.slots.values_mut().for_each(|slot| slot.is_cut |= slice.is_interrupted);
+                for slot in self.slots.values_mut() {
+                    slot.is_cut |= slice.is_interrupted;
+                    if slice.ends_a_turn {
+                        slot.pace.excuse();
+                    }
+                }
             }
             Event::NewKeys { macs, has_new_trust } => {
                 // Another key signs now, and a chain may end elsewhere than it seemed to.

@@ -136,6 +136,9 @@ impl<M: Delivered> Machine<'_, M> {
         }
         for slot in self.slots.values_mut() {
             slot.is_cut |= slice.is_interrupted;
+            if slice.ends_a_turn {
+                slot.pace.excuse();
+            }
             if !slot.waiting.is_empty() || slot.state.active().is_none() {
                 slot.oldest = None;
                 slot.apply(Move::Touched);
