@@ -29,9 +29,16 @@ fn an_archiver_that_wakes_after_its_eviction_overwrites_nothing() {
     site.send(events(0..10)).ok();
     site.await_accounted(10);
     let before = proxy.seen().iter().filter(|request| is_upload(request)).count();
-    proxy.decide(|request| if is_upload(request) { Fault::Cut } else { Fault::None });
+    // Between two tries it might hear of its eviction first, and so never try again.
+    let (hold, held) = std::sync::mpsc::channel::<()>();
+    proxy.decide(move |request| {
+        if is_upload(request) {
+            let _ = held.recv();
+        }
+        Fault::None
+    });
     site.send(events(10..20)).ok();
-    eventually("it holds a sealed segment", || {
+    eventually("its upload is on the way", || {
         proxy.seen().iter().filter(|request| is_upload(request)).count() > before
     });
     sleeper.signal("STOP");
@@ -39,7 +46,7 @@ fn an_archiver_that_wakes_after_its_eviction_overwrites_nothing() {
     site.send(events(20..50)).ok();
     let _successor = site.start("archive");
     site.await_accounted(50);
-    proxy.decide(|_| Fault::None);
+    drop(hold);
     sleeper.signal("CONT");
     sleeper.await_log("another archiver stored the next segment first");
     site.send(events(50..60)).ok();
