@@ -1,4 +1,5 @@
-"""Fails if a crate uses what the map in docs/architecture.md says that it must not."""
+"""Fails if a crate uses what the map in docs/architecture.md says that it must not,
+or has no licence to be packaged with."""
 
 import re
 import subprocess
@@ -61,6 +62,8 @@ def main() -> None:
     for folder in sorted({*CRATES, *LIBRARIES}):
         forbidden = CRATES.get(folder, set()) | (ABOVE if folder in LIBRARIES else set())
         problems += [f"{folder} uses {name}" for name in sorted(used_by(folder) & forbidden)]
+        if not (ROOT / folder / "LICENSE").exists():
+            problems.append(f"{folder} has no LICENSE: link to the root's")
     for folder, pattern in SOURCES.items():
         files = sorted((ROOT / folder).rglob("*.rs"))
         problems += [] if files else [f"{folder} is not there"]
