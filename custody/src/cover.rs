@@ -10,7 +10,7 @@ use sealtrail_evidence::gate::{Cover, Gate};
 use sealtrail_keys::{KeyError, KeyKind, Pseudonymizer, Sealer, is_pseudonym, is_subject_token};
 use sealtrail_profile::{Column, Intake};
 use sealtrail_reader::query::{Found, Search};
-use sealtrail_reader::{Revealer, View};
+use sealtrail_reader::{Inside, Revealer, View};
 use sealtrail_schemas::record::Record;
 use sealtrail_storage::history::History;
 use sealtrail_storage::segment::Leaf;
@@ -84,13 +84,14 @@ impl Custodian<'_> {
         Ok(Cover { subject: Some(forms), ..cover })
     }
 
-    /// The forms of the subjects that a row has inside, and that its columns may not show.
-    pub(crate) fn forms_inside(
-        &self,
-        row: &Record<'_>,
-        revealer: &mut Revealer,
-    ) -> Result<Vec<String>> {
-        let mut forms = revealer.subjects_inside(self.trail(), self.target.profile, row)?;
+    /// Opens a row that may hold more than its columns show.
+    pub(crate) fn inside(&self, row: &Record<'_>, revealer: &mut Revealer) -> Result<Inside<'_>> {
+        Ok(revealer.inside(self.trail(), self.target.profile, row)?)
+    }
+
+    /// The forms of the subjects that a row has inside.
+    pub(crate) fn forms_inside(&self, inside: &Inside<'_>) -> Result<Vec<String>> {
+        let mut forms = inside.subjects();
         for plain in forms.clone() {
             forms.extend(Pseudonymizer::every_pseudonym(
                 self.target.keyring,

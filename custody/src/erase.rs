@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use sealtrail_assembler::own_subject;
-use sealtrail_evidence::gate::{Cleared, Cover, Gate, Verdict};
-use sealtrail_keys::{Due, SealedRow, Victim, is_erasable, is_subject_token};
+use sealtrail_keys::{Due, is_erasable, is_subject_token};
 use sealtrail_profile::Column;
 use sealtrail_reader::query::{Damage, Search};
 use sealtrail_reader::{Revealer, View};
@@ -39,20 +38,6 @@ pub struct Erasure {
     pub damage: Vec<Damage>,
     /// One for each name that the subject has keys under.
     orders: Vec<Due>,
-}
-
-fn held<T>(name: &str) -> Result<T> {
-    refuse(format!(
-        "the subject, or a row of it, is under the legal hold `{name}`; release that first"
-    ))
-}
-
-fn pass(gate: &Gate, orders: &[Due], rows: &[SealedRow]) -> Result<Vec<Cleared<Victim>>> {
-    let pass_one = |order: &Due| match gate.pass(Victim::with_rows(order.clone(), rows.to_vec())) {
-        Ok(Verdict::Clear(victim)) => Ok(victim),
-        Ok(Verdict::Held(name)) => held(&name),
-    };
-    orders.iter().map(pass_one).collect()
 }
 
 impl Custodian<'_> {
@@ -111,16 +96,14 @@ impl Custodian<'_> {
             .with(Leaf::Type, ["malformed"])
             .with(Leaf::Kind, [Kind::Rejected.name()]);
         let (mut rows, mut names) = (self.rows(unread)?, Vec::new());
-        while let batch = rows.batch(usize::MAX, &mut Vec::new())?
-            && !batch.is_empty()
-        {
+        while let Some(batch) = rows.next_batch(&mut Vec::new())? {
             revealer.fetch_keys(&batch)?;
             for row in &batch {
                 let record = View::sealed(row)?.record;
                 if !is_erasable(&record) {
                     continue;
                 }
-                let inside = revealer.subjects_inside(trail, self.target.profile, &record)?;
+                let inside = self.inside(&record, &mut revealer)?.subjects();
                 if !inside.is_empty() && inside.iter().all(is_own) {
                     names.push(own_subject(record.id));
                 }
@@ -182,107 +165,6 @@ impl Custodian<'_> {
             erasure.shared += u64::from(subjects.iter().any(|it| !erasure.rows.contains_key(it)));
         }
         Ok(erasure)
-    }
-
-    /// The holds that only a look at the keys' rows can rule out: those on a range of times, and if
-    /// the keys have sealed rows with other subjects, all.
-    fn doubts<'g>(&self, gate: &'g Gate, orders: &[Due]) -> Result<Vec<&'g Cover>> {
-        let tokens: Vec<_> = orders.iter().flat_map(|order| order.tokens.clone()).collect();
-        let is_shared = self.keys.subjects(self.trail())?.is_shared(&tokens)?;
-        Ok(gate.covers().iter().filter(|cover| is_shared || cover.subject.is_none()).collect())
-    }
-
-    /// Takes keys through the gate. That may take a look at every row that they may have sealed in
-    /// a hold's range of times, archived or not.
-    fn clear(&self, gate: &Gate, orders: &[Due]) -> Result<Vec<Cleared<Victim>>> {
-        let cleared = pass(gate, orders, &[])?;
-        self.require_no_held_rejection(gate, orders)?;
-        let doubts = self.doubts(gate, orders)?;
-        let Some(range) = doubts.first() else { return Ok(cleared) };
-        let tokens: BTreeSet<_> =
-            orders.iter().flat_map(|order| &order.tokens).map(String::as_str).collect();
-        let mut rows = Vec::new();
-        let examined = self.each_row_in_range(&doubts, &tokens, &mut |record| {
-            let subjects = if is_erasable(record) { record.subjects() } else { Vec::new() };
-            if subjects.iter().any(|it| tokens.contains(it.as_str())) {
-                rows.push(SealedRow { time: record.time_stamp, subjects });
-            }
-        });
-        let cleared = pass(gate, orders, &rows)?;
-        let in_doubt = |why: &dyn std::fmt::Display| {
-            format!("the subject may have rows under the legal hold `{}`: {why}", range.name)
-        };
-        match examined {
-            Ok(()) => Ok(cleared),
-            Err(CustodyError::Refused(why)) => refuse(in_doubt(&why)),
-            Err(failure) => Err(failure),
-        }
-    }
-
-    /// A rejected row bears the time of its arrival, and has a key of its own if the profile of its day
-    /// could not make its subject out. Holds go by what it says inside too.
-    fn require_no_held_rejection(&self, gate: &Gate, orders: &[Due]) -> Result<()> {
-        if gate.covers().is_empty() {
-            return Ok(());
-        }
-        let tokens = orders.iter().flat_map(|order| &order.tokens);
-        let search = Search::all(self.trail()).with(Leaf::Subject, tokens);
-        let mut rows = self.rows(search.with(Leaf::Kind, [Kind::Rejected.name()]))?;
-        let (mut revealer, mut damage) = (Revealer::unrecorded(self.keys), Vec::new());
-        while let Some(row) = rows.next_noting(&mut damage)? {
-            let record = View::sealed(&row)?.record;
-            let forms = self.forms_inside(&record, &mut revealer)?;
-            let stated = revealer.time_inside(self.trail(), self.target.profile, &record)?;
-            for time in stated.into_iter().chain([record.time_stamp]) {
-                let holder = gate.covers().iter().find(|it| it.takes_row(time, &forms));
-                holder.map_or(Ok(()), |cover| held(&cover.name))?;
-            }
-        }
-        // Damage within a range of times is met when that range is searched.
-        match damage.pop().filter(|_| gate.covers().iter().any(|it| it.subject.is_some())) {
-            Some(damage) => Err(ArchiveError::from(damage).into()),
-            None => Ok(()),
-        }
-    }
-
-    fn each_row_in_range(
-        &self,
-        covers: &[&Cover],
-        tokens: &BTreeSet<&str>,
-        visit: &mut dyn FnMut(&Record<'_>),
-    ) -> Result<()> {
-        let (archive, now) = (&self.keys.archive, self.now().as_microsecond());
-        let still_seals = |due: &Due| {
-            due.event.iter().any(|event| event.streamed && now < event.open_until)
-                && due.tokens.iter().any(|token| tokens.contains(token.as_str()))
-        };
-        if self.keys.subjects(self.trail())?.due()?.iter().any(still_seals) {
-            return refuse(
-                "an erasure by rule is still taking in its events; try again after erase_delay",
-            );
-        }
-        // Kafka comes first, so that a row on its way from there to the archive is not missed.
-        match self.pipeline {
-            Some(pipeline) => pipeline.underway(self.trail(), visit)?,
-            None if archive
-                .chains(self.trail())?
-                .iter()
-                .any(|it| matches!(it, Chain::Partition(_))) =>
-            {
-                return refuse(
-                    "the trail has partitions, and without [kafka] in the settings what is still on its way cannot be seen",
-                );
-            }
-            None => {}
-        }
-        let everywhere = Search { is_wary: true, ..Search::all(self.trail()) };
-        let search = everywhere.with(Leaf::Subject, tokens.iter().copied());
-        for cover in covers {
-            for row in self.rows(Search { times: cover.times.clone(), ..search.clone() })?.whole() {
-                visit(&View::sealed(&row?)?.record);
-            }
-        }
-        Ok(())
     }
 
     /// Destroys the keys. There is no way back.

@@ -84,7 +84,8 @@ impl Destructible for Candidate<'_> {
         })?;
         let mut revealer = Revealer::unrecorded(self.custodian.keys);
         for row in unsure.iter().filter_map(|body| Record::decode(body).ok()) {
-            let forms = self.custodian.forms_inside(&row, &mut revealer)?;
+            let forms =
+                self.custodian.forms_inside(&self.custodian.inside(&row, &mut revealer)?)?;
             holder =
                 holder.or_else(|| near.clone().find(|it| it.takes_row(row.time_stamp, &forms)));
         }

@@ -7,6 +7,7 @@
 //! This crate's Rust interface is internal to the workspace.
 
 mod acknowledge;
+mod clearing;
 mod cover;
 mod erase;
 mod expire;

@@ -168,12 +168,12 @@ impl Reveal<'_> {
         profile: &Profile,
         record: &Record<'_>,
     ) -> Result<Vec<String>, KeyError> {
-        match self.revealer.subjects_inside(trail, profile, record) {
+        match self.revealer.inside(trail, profile, record) {
             Err(KeyError::Unread(why)) => {
                 self.unread = Some(why);
                 Ok(Vec::new())
             }
-            subjects => subjects,
+            inside => Ok(inside?.subjects()),
         }
     }
 

@@ -24,5 +24,5 @@ mod view;
 
 pub use archive::Archive;
 pub use keys::ReadingKeys;
-pub use revealer::{Revealer, may_hide_subjects};
+pub use revealer::{Inside, Revealer, may_hide_subjects};
 pub use view::View;

@@ -32,6 +32,28 @@ pub(crate) enum Lid {
     Erased,
 }
 
+/// A row's content, as one profile reads it.
+pub struct Inside<'p> {
+    profile: &'p Profile,
+    /// `None` if it has been erased, or its columns say it all.
+    content: Option<Vec<u8>>,
+}
+
+impl Inside<'_> {
+    /// The plain subjects that can be made out.
+    pub fn subjects(&self) -> Vec<String> {
+        let subjects = |content| Intake::default().subjects(self.profile, content);
+        self.content.as_deref().map_or(Vec::new(), subjects)
+    }
+
+    /// The time that it would have, if the profile takes it for an event.
+    pub fn time(&self) -> Option<i64> {
+        let (mut intake, mut reading) = (Intake::default(), Reading::default());
+        let read = intake.read(self.profile, self.content.as_ref()?, &NoKeys, &mut reading);
+        reading.time_stamp.filter(|_| matches!(read, Ok(Some(_))))
+    }
+}
+
 impl Revealer {
     /// One for work that shows nobody an archived value. Anything else takes a [`crate::access::Reveal`].
     pub fn unrecorded(keys: &ReadingKeys) -> Self {
@@ -125,47 +147,23 @@ impl Revealer {
         Ok(Some(event.map_err(|_| KeyError::DoesNotOpen)?.into_bytes()))
     }
 
-    /// The plain subjects that this profile can make out in a row which it rejected, or which another
-    /// profile made. The row's own columns may not show them.
-    pub fn subjects_inside(
+    /// What a row which was rejected, or which another profile made, holds beyond its columns.
+    pub fn inside<'p>(
         &mut self,
         trail: &str,
-        profile: &Profile,
+        profile: &'p Profile,
         record: &Record<'_>,
-    ) -> Result<Vec<String>, KeyError> {
-        let content = self.hidden(trail, profile, record)?;
-        Ok(content.map_or(Vec::new(), |content| Intake::default().subjects(profile, &content)))
-    }
-
-    /// The time that such a row would have, if this profile takes it for an event.
-    pub fn time_inside(
-        &mut self,
-        trail: &str,
-        profile: &Profile,
-        record: &Record<'_>,
-    ) -> Result<Option<i64>, KeyError> {
-        let Some(content) = self.hidden(trail, profile, record)? else { return Ok(None) };
-        let (mut intake, mut reading) = (Intake::default(), Reading::default());
-        let read = intake.read(profile, &content, &NoKeys, &mut reading);
-        Ok(reading.time_stamp.filter(|_| matches!(read, Ok(Some(_)))))
-    }
-
-    /// The content of a row that may hold more than its columns show.
-    fn hidden(
-        &mut self,
-        trail: &str,
-        profile: &Profile,
-        record: &Record<'_>,
-    ) -> Result<Option<Vec<u8>>, KeyError> {
+    ) -> Result<Inside<'p>, KeyError> {
         let content = may_hide_subjects(record, profile).then(|| self.content(trail, record));
-        match content.transpose()?.flatten() {
+        let content = match content.transpose()?.flatten() {
             // An assembler stores a message as it came, if it cannot unseal or decode it.
             Some(message) if record.kind == Kind::Rejected && Door::may_unwrap(&message) => {
                 let plain = self.through_door(trail, &message);
-                plain.map(Some).map_err(|error| KeyError::Unread(error.to_string()))
+                Some(plain.map_err(|error| KeyError::Unread(error.to_string()))?)
             }
-            content => Ok(content),
-        }
+            content => content,
+        };
+        Ok(Inside { profile, content })
     }
 
     fn through_door(&mut self, trail: &str, message: &[u8]) -> Result<Vec<u8>, KeyError> {

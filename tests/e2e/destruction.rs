@@ -111,6 +111,43 @@ fn nothing_is_erased_while_a_held_row_is_still_in_kafka() {
     assert_eq!(notes(&site, 1), ["held", "free"]);
 }
 
+/// Gives the site a profile that looks for an event's time at this path.
+fn look_for_time(site: &Site, path: &str) {
+    let rules = format!("erasable = true\ntime.from = '{path}'\ncolumns.subject = 'who'");
+    site.write("own.toml", format!("name = 'own'\n{rules}"));
+}
+
+#[test]
+fn nothing_is_erased_while_a_rejected_event_of_a_held_time_may_lie_in_a_damaged_segment() {
+    let site = Site::local("own.toml");
+    look_for_time(&site, "wrong");
+    site.import(json!({"at": "2024-03-01T12:00:00Z", "who": "case-1"}).to_string()).exits(1);
+    look_for_time(&site, "at");
+    site.import(json!({"at": "2025-03-01T12:00:00Z", "who": "case-2"}).to_string()).ok();
+    site.run("hold place --trail TRAIL --to 2024-12-31 --reason audit").ok();
+    let damaged = "import-0000000001";
+    site.while_damaged(&site.segment(damaged), || site.run(&erase(1)).exits(1).says(damaged));
+    site.run(&erase(1)).exits(2).says("is under the legal hold `hold-1`");
+    site.run(&erase(2)).ok();
+}
+
+#[test]
+#[ignore = "needs tests/run"]
+fn nothing_is_erased_while_a_rejected_event_of_a_held_time_is_still_in_kafka() {
+    let site = Site::local("own.toml");
+    look_for_time(&site, "wrong");
+    let site = site.on_kafka(1).ready();
+    let _assembler = site.start("assemble");
+    let events = [("2024", "case-1"), ("2025", "case-2")]
+        .map(|(year, who)| json!({"at": format!("{year}-03-01T12:00:00Z"), "who": who}));
+    site.kcat("raw", lines(events));
+    eventually("they are rejected", || site.canonical_records().len() == 2);
+    look_for_time(&site, "at");
+    site.run("hold place --trail TRAIL --to 2024-12-31 --reason audit").ok();
+    site.run(&erase(1)).exits(2).says("is under the legal hold `hold-1`");
+    site.run(&erase(2)).ok();
+}
+
 #[test]
 fn holds_that_are_placed_at_once_are_distinct() {
     let site = Site::local("zgw");

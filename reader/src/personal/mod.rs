@@ -214,9 +214,7 @@ impl Request<'_> {
             if let Some(profile) = self.keys.every_profile(trail)?.first() {
                 let rejected = Search::all(trail).with(Leaf::Kind, [Kind::Rejected.name()]);
                 let mut rows = self.rows(rejected)?;
-                while let batch = rows.batch(usize::MAX, &mut damage)?
-                    && !batch.is_empty()
-                {
+                while let Some(batch) = rows.next_batch(&mut damage)? {
                     reveal.fetch_keys(&batch)?;
                     for row in batch {
                         if self.is_among(profile, &reveal.peek_at_subjects(&row, profile)?) {

@@ -76,11 +76,7 @@ fn sift(
 ) -> Result<Sealed, ArchiveError> {
     let (mut matches, mut opened, mut parser) = (HashSet::new(), 0, Parser::default());
     let mut unrecorded = Vec::new();
-    loop {
-        let mut batch = rows.batch(usize::MAX, damage)?;
-        if batch.is_empty() {
-            break;
-        }
+    while let Some(mut batch) = rows.next_batch(damage)? {
         batch.retain(|row| {
             let verdict = row.record().map(|it| fields::judge(&search.fields, &it, false));
             verdict.ok().is_none_or(|verdict| verdict == Verdict::Sealed)

@@ -132,6 +132,14 @@ impl Rows {
         Ok(rows)
     }
 
+    /// As many rows as suit memory, until none is left.
+    pub fn next_batch(
+        &mut self,
+        damage: &mut Vec<Damage>,
+    ) -> Result<Option<Vec<Row>>, ArchiveError> {
+        Ok(Some(self.batch(usize::MAX, damage)?).filter(|rows| !rows.is_empty()))
+    }
+
     fn next_found(&mut self) -> Result<Option<Found>, ArchiveError> {
         while let Err(fault) = self.read_ahead() {
             match fault {

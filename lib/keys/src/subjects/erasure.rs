@@ -112,9 +112,9 @@ impl Due {
 /// A row that keys have sealed.
 #[derive(Clone)]
 pub struct SealedRow {
-    /// Its `timeStamp`.
+    /// Its `timeStamp`, or the time that a rejected one states inside.
     pub time: i64,
-    /// All its subjects.
+    /// All its subjects, in any of their forms.
     pub subjects: Vec<String>,
 }
 
