@@ -118,7 +118,7 @@ fn an_erasure_costs_other_replicas_a_few_requests_however_many_keys_and_erasures
     let later = Arrival { origin: "other", now: -2, ..AT };
     other.request_erasure("7", [0; 8], &later, -1).unwrap();
     let mut after = Vec::new();
-    assert!(store.vault.calls_of(|| after = tokens(&mut replica, 500).unwrap()) <= 8);
+    assert!(store.vault.calls_of(|| after = tokens(&mut replica, 500).unwrap()) <= 10);
     assert_eq!(Vec::from_iter((0..500).filter(|&it| before[it] != after[it])), [7]);
     assert_eq!(
         store.vault.calls_of(|| assert_eq!(replica.look_at_due().unwrap().count(), 1501)),
@@ -149,21 +149,39 @@ fn a_retirement_by_format_1_or_after_a_restore_is_not_hidden_by_later_ones() {
 }
 
 #[test]
-fn a_replica_that_misses_the_key_it_made_last_forgets_every_key() {
-    for is_own in [true, false] {
+fn a_key_that_a_restore_has_lost_seals_nothing_more_whoever_made_it() {
+    for (is_own, is_prepared) in [(true, true), (false, true), (true, false), (false, false)] {
         let store = Store::new();
         let (mut replica, mut other) = (store.open(), store.open());
         tokens(&mut replica, 1).unwrap();
         let backup = store.vault.call(|all| all.clone());
-        tokens(if is_own { &mut replica } else { &mut other }, 3).unwrap();
-        tokens(&mut replica, 3).unwrap();
+        tokens(&mut other, if is_own { 0 } else { 3 }).unwrap();
+        tokens(&mut replica, if is_prepared { 3 } else { 0 }).unwrap();
+        replica.for_sealing("1", &AT).unwrap();
         store.vault.call(|all| *all = backup);
-        if !is_own {
-            other.shelf().start_epoch().unwrap();
-        }
         let in_use = tokens(&mut replica, 3).unwrap();
-        assert!(other.by_tokens(&in_use).unwrap().iter().all(Option::is_some), "{is_own}");
+        let kept = other.by_tokens(&in_use).unwrap();
+        assert!(kept.iter().all(Option::is_some), "{is_own} {is_prepared}");
     }
+}
+
+#[test]
+fn a_restore_is_noticed_that_comes_while_keys_are_fetched() {
+    let store = Arc::new(Store::new());
+    let mut replica = store.open();
+    tokens(&mut replica, 1).unwrap();
+    let backup = Mutex::new(Some(store.vault.call(|all| all.clone())));
+    tokens(&mut replica, 2).unwrap();
+    let inner = store.clone();
+    *store.vault.hook.lock().unwrap() = Some(Arc::new(move || {
+        if let Some(backup) = backup.lock().unwrap().take() {
+            inner.vault.call(|all| *all = backup);
+        }
+        Ok(())
+    }));
+    let in_use = tokens(&mut replica, 3).unwrap();
+    *store.vault.hook.lock().unwrap() = None;
+    assert!(replica.by_tokens(&in_use).unwrap().iter().all(Option::is_some));
 }
 
 /// Between any two writes of a retirement, others retire keys and a replica looks. Any write may fail,

@@ -8,9 +8,10 @@ mod changes;
 mod erasure;
 mod pending;
 mod shelf;
+mod stamp;
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use sealtrail_parallel as parallel;
 use zeroize::Zeroizing;
@@ -81,8 +82,9 @@ pub struct Subjects {
     /// The tokens that are known to be marked as shared.
     shared: HashSet<String>,
     seen: changes::Seen,
-    /// The token that was made last. A store that lacks it has been restored from a backup.
-    newest: Mutex<Option<String>>,
+    stamp: stamp::Stamp,
+    /// The names that were cached after the stamp. They are good for one batch.
+    unstamped: Vec<String>,
     pending: pending::Pending,
 }
 
@@ -96,7 +98,8 @@ impl Subjects {
             cache: HashMap::new(),
             shared: HashSet::new(),
             seen: changes::Seen::default(),
-            newest: Mutex::default(),
+            stamp: stamp::Stamp::default(),
+            unstamped: Vec::new(),
             pending: pending::Pending::default(),
         })
     }
@@ -181,7 +184,6 @@ impl Subjects {
             .vault
             .replace(&by_token, &Zeroizing::new([&ours.secret.0[..], name.as_bytes()].concat()))?;
         let Err(refusal) = self.shelf.vault.create(&by_name, &*ours.secret.0) else {
-            *self.newest.lock().unwrap_or_else(PoisonError::into_inner) = Some(ours.token.clone());
             return Ok(ours);
         };
         let (winner, _) = self.shelf.read(&by_name)?.ok_or(refusal)?;
@@ -203,30 +205,41 @@ impl Subjects {
         if self.cache.len() > MOST_CACHED {
             self.forget_keys();
         }
-        // A key for a subject whose events are all erased with it would be a trace of that subject.
-        let is_wanted =
-            |name: &String| !self.cache.contains_key(name) && !self.pending.may_take(name, first);
-        let names: HashSet<_> = subjects.map(|it| self.name(it)).filter(is_wanted).collect();
-        let fetch = |name: String| self.find_or_make(&name).map(|key| (name, key));
-        let fetched = parallel::map(names, self.shelf.vault.width(), fetch)?;
-        self.cache.extend(fetched);
-        Ok(())
+        let names: HashSet<_> = subjects.map(|it| self.name(it)).collect();
+        loop {
+            // A key for a subject whose events are all erased with it would be a trace of that subject.
+            let is_wanted = |name: &&String| {
+                !self.cache.contains_key(*name) && !self.pending.may_take(name, first)
+            };
+            let wanted: Vec<_> = names.iter().filter(is_wanted).collect();
+            if wanted.is_empty() {
+                return Ok(());
+            }
+            let fetch = |name: &String| self.find_or_make(name).map(|key| (name.clone(), key));
+            let fetched = parallel::map(wanted, self.shelf.vault.width(), fetch)?;
+            // Fetching can take seconds, and a new stamp must not hide a restore in that time.
+            if self.stamp.stands(&self.shelf)? {
+                self.stamp.renew(&self.shelf)?;
+                self.cache.extend(fetched);
+                return Ok(());
+            }
+            self.catch_up()?;
+        }
     }
 
     /// Forgets the keys that have been retired since the last call, and learns of new erasures.
     /// An event that was sent after an erasure had ended then gets a new key, and stays readable.
     pub fn catch_up(&mut self) -> Result<(), KeyError> {
-        let newest = self.newest.get_mut().unwrap_or_else(PoisonError::into_inner).clone();
-        let (news, name) = parallel::both(
+        let (news, stands) = parallel::both(
             self.shelf.vault.width(),
             || self.shelf.changes_since(&self.seen),
-            || newest.as_ref().map(|token| self.shelf.name_of(token)).transpose(),
+            || self.stamp.stands(&self.shelf),
         );
-        let ((mut news, seen), is_gone) = (news?, name? == Some(None));
-        let mut retired = news.iter().flatten().flat_map(|change| &change.tokens);
-        let is_retired = retired.any(|token| Some(token) == newest.as_ref());
-        news.take_if(|_| is_gone && !is_retired);
-        match news {
+        let ((news, seen), stands) = (news?, stands?);
+        for name in self.unstamped.drain(..) {
+            self.cache.remove(&name);
+        }
+        match news.filter(|_| stands) {
             Some(changes) if changes.is_empty() => {}
             Some(changes) => {
                 let retired: HashSet<_> = changes.iter().flat_map(|it| &it.tokens).collect();
@@ -240,8 +253,8 @@ impl Subjects {
             }
         }
         self.seen = seen;
-        if is_gone || is_retired {
-            self.newest = Mutex::default();
+        if !stands {
+            self.stamp = stamp::Stamp::default();
         }
         Ok(())
     }
@@ -291,6 +304,7 @@ impl Subjects {
             return Ok(key.clone());
         }
         let key = self.find_or_make(&name)?;
+        self.unstamped.push(name.clone());
         self.cache.insert(name, key.clone());
         Ok(key)
     }
