@@ -10,7 +10,7 @@ use sealtrail_anchor::Occasion;
 use sealtrail_import::Source;
 use sealtrail_profile::Column;
 use sealtrail_reader::access::{Access, show};
-use sealtrail_reader::query::{Filter, Order};
+use sealtrail_reader::query::{Filter, Order, Row};
 use sealtrail_reader::{Archive, View};
 use sealtrail_service::Health;
 
@@ -96,10 +96,15 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
     verify::verdict(&report)?;
 
     let filter = Filter { values: vec![(Column::Type, SHOWN_TYPE.into())], ..Filter::default() };
+    // A look at the story's citizen would be one more clue in her access request.
+    let citizen = personal_number(story::CITIZEN);
+    let hers = keys.stored_forms(TRAIL, Column::Subject, &citizen)?;
+    let is_hers =
+        |row: &Row| row.record().is_ok_and(|it| hers.iter().any(|form| it.subject == Some(form)));
     let row = archive
         .search(filter.resolve(trails, &keys)?.searches, Order::NewestFirst)?
         .whole()
-        .next()
+        .find(|row| !row.as_ref().is_ok_and(is_hers))
         .transpose()?;
     let row =
         row.ok_or_else(|| Failure::Bad(format!("the archive holds no {SHOWN_TYPE} event")))?;
@@ -139,7 +144,6 @@ pub fn run(mut settings: Settings, args: &Args) -> Outcome {
     say!("  sealtrail verify{options} --trail {TRAIL}")?;
     say!("  sealtrail evidence{options} --trail {TRAIL} --subject {number} --out evidence.zip")?;
     if has_story {
-        let citizen = personal_number(story::CITIZEN);
         say!("Someone has misused their access in the last week. Find who:")?;
         say!("  sealtrail query{options} --trail {MESSAGES} --from 7d --count-by actor,day")?;
         say!(

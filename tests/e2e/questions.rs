@@ -338,13 +338,12 @@ fn an_analyst_finds_the_demos_incident_on_the_command_line() {
     site.run(&format!("access-request --subject {her} --reason complaint --out her.zip")).ok();
     let (data, _) = report(&std::fs::read(site.path("her.zip")).unwrap());
     assert!(data["events"].as_array().unwrap().len() >= 40);
-    // The login that the demo itself reveals is sometimes hers.
     let reasons =
         Vec::from_iter(data["openedBy"].as_array().unwrap().iter().map(|it| &it["reason"]));
-    assert!(reasons == ["curious"] || reasons == ["the demo", "curious"], "{reasons:?}");
+    assert_eq!(reasons, ["curious"]);
     let looks =
         format!("--trail sealtrail-access --subject {her} --type reveal --count-by correlationID");
-    assert_eq!(rows(&looks).len(), reasons.len() + 1);
+    assert_eq!(rows(&looks).len(), 2);
 
     let destroyed = rows("--trail demo-cases --action destroy");
     let case = destroyed[0]["subject"].as_str().unwrap();
