@@ -1,6 +1,7 @@
 """Fails if a crate uses what the map in docs/architecture.md says that it must not,
 or has no licence to be packaged with."""
 
+import json
 import re
 import subprocess
 import sys
@@ -57,13 +58,20 @@ def used_by(folder: str) -> set[str]:
     return {line.split()[0] for line in tree.splitlines()} - {package}
 
 
+def unlicensed() -> list[Path]:
+    """The crates that would be published without a licence."""
+    command = ["cargo", "metadata", "--locked", "--no-deps", "--format-version=1"]
+    crates = json.loads(subprocess.check_output(command, cwd=ROOT))["packages"]
+    folders = [Path(it["manifest_path"]).parent for it in crates if it["publish"] != []]
+    return [it.relative_to(ROOT) for it in folders if not (it / "LICENSE").exists()]
+
+
 def main() -> None:
     problems = []
     for folder in sorted({*CRATES, *LIBRARIES}):
         forbidden = CRATES.get(folder, set()) | (ABOVE if folder in LIBRARIES else set())
         problems += [f"{folder} uses {name}" for name in sorted(used_by(folder) & forbidden)]
-        if not (ROOT / folder / "LICENSE").exists():
-            problems.append(f"{folder} has no LICENSE: link to the root's")
+    problems += [f"{folder} has no LICENSE: link to the root's" for folder in unlicensed()]
     for folder, pattern in SOURCES.items():
         files = sorted((ROOT / folder).rglob("*.rs"))
         problems += [] if files else [f"{folder} is not there"]
