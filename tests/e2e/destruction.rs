@@ -121,12 +121,19 @@ fn look_for_time(site: &Site, path: &str) {
 fn nothing_is_erased_while_a_rejected_event_of_a_held_time_may_lie_in_a_damaged_segment() {
     let site = Site::local("own.toml");
     look_for_time(&site, "wrong");
-    site.import(json!({"at": "2024-03-01T12:00:00Z", "who": "case-1"}).to_string()).exits(1);
+    // A small segment would be checked whole by any search.
+    let pad = String::from_iter(std::iter::repeat_with(fastrand::alphanumeric).take(600_000));
+    let held = json!({"at": "2024-03-01T12:00:00Z", "who": "case-1", "pad": pad});
+    site.import(held.to_string()).exits(1);
     look_for_time(&site, "at");
     site.import(json!({"at": "2025-03-01T12:00:00Z", "who": "case-2"}).to_string()).ok();
     site.run("hold place --trail TRAIL --to 2024-12-31 --reason audit").ok();
-    let damaged = "import-0000000001";
-    site.while_damaged(&site.segment(damaged), || site.run(&erase(1)).exits(1).says(damaged));
+    // Its footer stays whole, and shows that no row of it bears a time in the range.
+    let path = site.segment("import-0000000001");
+    let (whole, path) = (fs::read(&path).unwrap(), path.to_str().unwrap());
+    site.write(path, [&whole[..4], &[0xff; 100], &whole[104..]].concat());
+    site.run(&erase(1)).exits(1).says("import-0000000001");
+    site.write(path, whole);
     site.run(&erase(1)).exits(2).says("is under the legal hold `hold-1`");
     site.run(&erase(2)).ok();
 }
