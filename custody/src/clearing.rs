@@ -35,16 +35,15 @@ impl Examination<'_> {
         is_erasable(record) && record.subjects().iter().any(|it| self.tokens.contains(it.as_str()))
     }
 
-    /// A rejected row bears the time of its arrival, and only the subjects that the profile of its
-    /// day made out. So it counts with what it says inside too.
+    /// A row shows only the subjects that the profile of its day made out, and a rejected one bears
+    /// the time of its arrival. So it counts with what it says inside too.
     fn note(&mut self, record: &Record<'_>) -> Result<()> {
         if !self.is_ours(record) {
             return Ok(());
         }
-        let mut subjects = record.subjects();
+        let inside = self.custodian.inside(record, &mut self.revealer)?;
+        let subjects = [record.subjects(), self.custodian.forms_inside(&inside)?].concat();
         if record.kind == Kind::Rejected {
-            let inside = self.custodian.inside(record, &mut self.revealer)?;
-            subjects.extend(self.custodian.forms_inside(&inside)?);
             self.rows
                 .extend(inside.time().map(|time| SealedRow { time, subjects: subjects.clone() }));
         }
@@ -52,18 +51,15 @@ impl Examination<'_> {
         Ok(())
     }
 
-    /// Looks at every row within the times of these holds, and at the rejected rows of any time.
+    /// Looks at every row. Within the times of these holds it trusts no statistics to find them.
     fn look(&mut self, doubts: &[&Cover]) -> Result<()> {
         // Kafka comes first, so that a row on its way from there to the archive is not missed.
-        if !doubts.is_empty() {
-            self.look_underway()?;
-        }
+        self.look_underway()?;
         let ours =
             Search::all(self.custodian.trail()).with(Leaf::Subject, self.tokens.iter().copied());
         let within =
             |hold: &&Cover| Search { times: hold.times.clone(), is_wary: true, ..ours.clone() };
-        let rejected = ours.clone().with(Leaf::Kind, [Kind::Rejected.name()]);
-        for search in doubts.iter().map(within).chain([rejected]) {
+        for search in doubts.iter().map(within).chain([ours.clone()]) {
             for row in self.custodian.rows(search)?.whole() {
                 self.note(&View::sealed(&row?)?.record)?;
             }
@@ -102,7 +98,7 @@ impl Examination<'_> {
 }
 
 impl Custodian<'_> {
-    /// The holds that only a look at the keys' rows can rule out: those on a range of times, and if
+    /// The holds that the columns of the keys' rows may fall under: those on a range of times, and if
     /// the keys have sealed rows with other subjects, all.
     pub(crate) fn doubts<'g>(&self, gate: &'g Gate, orders: &[Due]) -> Result<Vec<&'g Cover>> {
         let tokens: Vec<_> = orders.iter().flat_map(|order| order.tokens.clone()).collect();
@@ -110,8 +106,8 @@ impl Custodian<'_> {
         Ok(gate.covers().iter().filter(|cover| is_shared || cover.subject.is_none()).collect())
     }
 
-    /// Takes keys through the gate. That may take a look at every row that they may have sealed in
-    /// a hold's range of times, archived or not.
+    /// Takes keys through the gate. Under any hold, that takes a look at every row that they have
+    /// sealed, archived or not.
     pub(crate) fn clear(&self, gate: &Gate, orders: &[Due]) -> Result<Vec<Cleared<Victim>>> {
         let cleared = pass(gate, orders, &[])?;
         let Some(first) = gate.covers().first() else { return Ok(cleared) };

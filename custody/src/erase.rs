@@ -13,7 +13,7 @@ use sealtrail_storage::segment::Leaf;
 use sealtrail_storage::{ArchiveError, SystemRow};
 use serde_json::json;
 
-use crate::{Custodian, CustodyError, Result, refuse};
+use crate::{Custodian, Result, refuse};
 
 /// The `type` of an erasure's row.
 pub(crate) const ERASURE: &str = "erasure";

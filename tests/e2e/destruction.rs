@@ -156,6 +156,32 @@ fn nothing_is_erased_while_a_rejected_event_of_a_held_time_is_still_in_kafka() {
 }
 
 #[test]
+#[ignore = "needs tests/run"]
+fn a_hold_on_a_subject_covers_a_row_in_which_only_a_later_profile_finds_it() {
+    for time in ["at", "wrong"] {
+        let site = Site::local("own.toml");
+        look_for_time(&site, time);
+        let site = site.on_kafka(1).ready();
+        let assembler = site.start("assemble");
+        let at = "2024-03-01T12:00:00Z";
+        let shared = json!({"at": at, "who": "case-1", "other": "case-2"});
+        let alone = ["case-2", "case-3"].map(|who| json!({"at": at, "who": who}));
+        site.kcat("raw", lines([shared].into_iter().chain(alone)));
+        eventually("they are assembled", || site.canonical_records().len() == 3);
+        drop(assembler);
+        let profile = fs::read_to_string(site.path("own.toml")).unwrap();
+        site.write("own.toml", profile.replace("subject = 'who'", "subjects = ['who', 'other']"));
+        site.run("hold place --trail TRAIL --subject case-2 --reason lawsuit").ok();
+        site.run(&erase(1)).exits(2).says("is under the legal hold `hold-1`");
+
+        let _archiver = site.start("archive");
+        site.await_accounted(3);
+        site.run(&erase(1)).exits(2).says("is under the legal hold `hold-1`");
+        site.run(&erase(3)).ok();
+    }
+}
+
+#[test]
 fn holds_that_are_placed_at_once_are_distinct() {
     let site = Site::local("zgw");
     site.import(lines([entry(1, "create", "")])).ok();
