@@ -66,8 +66,8 @@ fn one_of_ten_thousand_subjects_is_erased_beyond_the_master_keys_reach() {
             subjects.by_token(path.file_name().unwrap().to_str().unwrap()).unwrap().unwrap()
         })
         .collect();
-    // Besides the keys: the epoch, the count of holds, the import's stamp, and the erasure's two changes.
-    assert_eq!((keys.len(), files(&site.path("subjects")).len()), (9999, 2 * 9999 + 5));
+    // Besides the keys: the epoch, the count of holds, and the erasure's two changes.
+    assert_eq!((keys.len(), files(&site.path("subjects")).len()), (9999, 2 * 9999 + 4));
     let archive = sealtrail_reader::Archive::new(
         Arc::new(Folder::new(&site.path("archive"))),
         keyring.trust().unwrap(),

@@ -228,7 +228,7 @@ class Drill:
         self.await_replication()
         self.copy_subject_keys()
         left = b"".join(self.subject_keys(self.second).values())
-        gone = [key for path, key in before.items() if "/names/" in path and key not in left]
+        gone = [key for path, key in before.items() if "/names/" in path and key[:32] not in left]
         require(len(gone) == 2, f"{len(gone)} of two erased keys have left the copy")
         shutil.copy(here.folder / "heads.json", self.there.folder)
         follow(VERIFY, self.there)

@@ -118,7 +118,7 @@ fn an_erasure_costs_other_replicas_a_few_requests_however_many_keys_and_erasures
     let later = Arrival { origin: "other", now: -2, ..AT };
     other.request_erasure("7", [0; 8], &later, -1).unwrap();
     let mut after = Vec::new();
-    assert!(store.vault.calls_of(|| after = tokens(&mut replica, 500).unwrap()) <= 10);
+    assert!(store.vault.calls_of(|| after = tokens(&mut replica, 500).unwrap()) <= 8);
     assert_eq!(Vec::from_iter((0..500).filter(|&it| before[it] != after[it])), [7]);
     assert_eq!(
         store.vault.calls_of(|| assert_eq!(replica.look_at_due().unwrap().count(), 1501)),
@@ -166,22 +166,21 @@ fn a_key_that_a_restore_has_lost_seals_nothing_more_whoever_made_it() {
 }
 
 #[test]
-fn a_restore_is_noticed_that_comes_while_keys_are_fetched() {
-    let store = Arc::new(Store::new());
-    let mut replica = store.open();
-    tokens(&mut replica, 1).unwrap();
-    let backup = Mutex::new(Some(store.vault.call(|all| all.clone())));
-    tokens(&mut replica, 2).unwrap();
-    let inner = store.clone();
-    *store.vault.hook.lock().unwrap() = Some(Arc::new(move || {
-        if let Some(backup) = backup.lock().unwrap().take() {
-            inner.vault.call(|all| *all = backup);
-        }
-        Ok(())
-    }));
-    let in_use = tokens(&mut replica, 3).unwrap();
-    *store.vault.hook.lock().unwrap() = None;
-    assert!(replica.by_tokens(&in_use).unwrap().iter().all(Option::is_some));
+fn a_restore_is_noticed_after_an_older_key_was_read_and_the_youngest_retired() {
+    let store = Store::new();
+    let (mut replica, mut other) = (store.open(), store.open());
+    tokens(&mut other, 1).unwrap();
+    replica.catch_up().unwrap();
+    let made = ["1", "2", "0"].map(|subject| {
+        other.for_sealing(subject, &AT).unwrap();
+        replica.for_sealing(subject, &AT).unwrap().token().to_owned()
+    });
+    other.retire(&made[1..2]).unwrap();
+    replica.catch_up().unwrap();
+    // As a sync does that removes what the backup lacks, and leaves the newer `epoch`.
+    let lost = [format!("t/tokens/{}", made[0]), format!("t/names/{}", other.name("1"))];
+    store.vault.call(|all| all.retain(|path, _| !lost.contains(path)));
+    assert_ne!(tokens(&mut replica, 2).unwrap()[1], made[0]);
 }
 
 /// Between any two writes of a retirement, others retire keys and a replica looks. Any write may fail,

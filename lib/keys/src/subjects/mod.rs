@@ -4,18 +4,20 @@
 //! whose layout `docs/format.md` gives. A subject has at most one current key, which seals its new
 //! events. A key that is to be erased is first retired, and a hold may keep it like that for years.
 
+mod cache;
 mod changes;
 mod erasure;
 mod pending;
 mod shelf;
-mod stamp;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use sealtrail_parallel as parallel;
 use zeroize::Zeroizing;
 
+use self::cache::{Cache, Current};
 pub use self::erasure::{Arrival, Due, Request, SealedRow, Victim};
 pub use self::shelf::{Archived, Notice, Shelf};
 use crate::pseudonym::token;
@@ -78,13 +80,10 @@ pub struct Subjects {
     shelf: Shelf,
     names: Prf,
     /// Keys for sealing, by name. They are good up to the last change that was `seen`.
-    cache: HashMap<String, SubjectKey>,
+    cache: Cache,
     /// The tokens that are known to be marked as shared.
     shared: HashSet<String>,
     seen: changes::Seen,
-    stamp: stamp::Stamp,
-    /// The names that were cached after the stamp. They are good for one batch.
-    unstamped: Vec<String>,
     pending: pending::Pending,
 }
 
@@ -95,11 +94,9 @@ impl Subjects {
         Ok(Self {
             shelf: Shelf::new(vault, trail),
             names,
-            cache: HashMap::new(),
+            cache: Cache::default(),
             shared: HashSet::new(),
             seen: changes::Seen::default(),
-            stamp: stamp::Stamp::default(),
-            unstamped: Vec::new(),
             pending: pending::Pending::default(),
         })
     }
@@ -147,18 +144,26 @@ impl Subjects {
         Ok(keys)
     }
 
+    fn current(&self, by_name: &str) -> Result<Option<Current>, KeyError> {
+        Ok(self
+            .shelf
+            .read(by_name)?
+            .map(|(key, made)| Current { key, made: made.parse().unwrap_or(0) }))
+    }
+
     /// The key at a name's path, once it is certain that readers find it by its token.
-    fn named(&self, by_name: &str) -> Result<Option<SubjectKey>, KeyError> {
+    fn named(&self, by_name: &str) -> Result<Option<Current>, KeyError> {
         let mut without_token = None;
-        while let Some((key, _)) = self.shelf.read(by_name)? {
+        while let Some(Current { key, made }) = self.current(by_name)? {
             if self.shelf.name_of(&key.token)?.is_some() {
-                return Ok(Some(key));
+                return Ok(Some(Current { key, made }));
             }
             // An erasure takes the name first, so a name that is still there was not left by one.
             if without_token.as_ref() == Some(&key.token) {
                 return Err(KeyError::Unreachable(format!(
                     "{}/{by_name} has no token, so nobody could open what it seals; finish \
-                     restoring the subject keys, or remove it if that subject was erased",
+                     restoring the subject keys, or remove it if that subject was erased or the \
+                     backup lacks it",
                     self.shelf.vault.location()
                 )));
             }
@@ -168,14 +173,16 @@ impl Subjects {
     }
 
     /// The token goes first, so that a key which can be found by name can always be read back.
-    fn find_or_make(&self, name: &str) -> Result<SubjectKey, KeyError> {
+    fn find_or_make(&self, name: &str) -> Result<Current, KeyError> {
         let by_name = self.shelf.path("names", name);
         match self.named(&by_name)? {
             // Whoever asked for its erasure stopped before retiring it.
-            Some(key) if self.pending.of(name).any(|due| due.tokens.contains(&key.token)) => {
+            Some(Current { key, .. })
+                if self.pending.of(name).any(|due| due.tokens.contains(&key.token)) =>
+            {
                 self.retire(&[key.token])?;
             }
-            Some(key) => return Ok(key),
+            Some(current) => return Ok(current),
             None => {}
         }
         let ours = SubjectKey::new(Secret::random()?);
@@ -183,11 +190,13 @@ impl Subjects {
         self.shelf
             .vault
             .replace(&by_token, &Zeroizing::new([&ours.secret.0[..], name.as_bytes()].concat()))?;
-        let Err(refusal) = self.shelf.vault.create(&by_name, &*ours.secret.0) else {
-            return Ok(ours);
+        let made = UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64);
+        let content = Zeroizing::new([&ours.secret.0[..], made.to_string().as_bytes()].concat());
+        let Err(refusal) = self.shelf.vault.create(&by_name, &content) else {
+            return Ok(Current { key: ours, made });
         };
-        let (winner, _) = self.shelf.read(&by_name)?.ok_or(refusal)?;
-        if winner.token != ours.token {
+        let winner = self.current(&by_name)?.ok_or(refusal)?;
+        if winner.key.token != ours.token {
             self.shelf.vault.delete(&by_token)?;
         }
         Ok(winner)
@@ -205,45 +214,35 @@ impl Subjects {
         if self.cache.len() > MOST_CACHED {
             self.forget_keys();
         }
-        let names: HashSet<_> = subjects.map(|it| self.name(it)).collect();
-        loop {
-            // A key for a subject whose events are all erased with it would be a trace of that subject.
-            let is_wanted = |name: &&String| {
-                !self.cache.contains_key(*name) && !self.pending.may_take(name, first)
-            };
-            let wanted: Vec<_> = names.iter().filter(is_wanted).collect();
-            if wanted.is_empty() {
-                return Ok(());
-            }
-            let fetch = |name: &String| self.find_or_make(name).map(|key| (name.clone(), key));
-            let fetched = parallel::map(wanted, self.shelf.vault.width(), fetch)?;
-            // Fetching can take seconds, and a new stamp must not hide a restore in that time.
-            if self.stamp.stands(&self.shelf)? {
-                self.stamp.renew(&self.shelf)?;
-                self.cache.extend(fetched);
-                return Ok(());
-            }
-            self.catch_up()?;
-        }
+        // A key for a subject whose events are all erased with it would be a trace of that subject.
+        let is_wanted =
+            |name: &String| self.cache.get(name).is_none() && !self.pending.may_take(name, first);
+        let names: HashSet<_> = subjects.map(|it| self.name(it)).filter(is_wanted).collect();
+        let fetch = |name: String| self.find_or_make(&name).map(|key| (name, key));
+        let fetched = parallel::map(names, self.shelf.vault.width(), fetch)?;
+        fetched.into_iter().for_each(|(name, current)| self.cache.insert(name, current));
+        Ok(())
     }
 
     /// Forgets the keys that have been retired since the last call, and learns of new erasures.
     /// An event that was sent after an erasure had ended then gets a new key, and stays readable.
     pub fn catch_up(&mut self) -> Result<(), KeyError> {
-        let (news, stands) = parallel::both(
+        let youngest = self.cache.youngest();
+        let (news, name) = parallel::both(
             self.shelf.vault.width(),
             || self.shelf.changes_since(&self.seen),
-            || self.stamp.stands(&self.shelf),
+            || youngest.map(|token| self.shelf.name_of(token)).transpose(),
         );
-        let ((news, seen), stands) = (news?, stands?);
-        for name in self.unstamped.drain(..) {
-            self.cache.remove(&name);
-        }
-        match news.filter(|_| stands) {
+        let ((mut news, seen), is_gone) = (news?, name? == Some(None));
+        // A key that has gone with no retirement shows that the store has been restored.
+        let mut retired = news.iter().flatten().flat_map(|change| &change.tokens);
+        let is_retired = retired.any(|token| Some(token.as_str()) == youngest);
+        news.take_if(|_| is_gone && !is_retired);
+        match news {
             Some(changes) if changes.is_empty() => {}
             Some(changes) => {
                 let retired: HashSet<_> = changes.iter().flat_map(|it| &it.tokens).collect();
-                self.cache.retain(|_, key| !retired.contains(&key.token));
+                self.cache.forget(|token| retired.contains(token));
                 self.shared.retain(|token| !retired.contains(token));
                 self.read_due_again(changes.iter().filter_map(|it| it.due.clone()).collect())?;
             }
@@ -253,9 +252,6 @@ impl Subjects {
             }
         }
         self.seen = seen;
-        if !stands {
-            self.stamp = stamp::Stamp::default();
-        }
         Ok(())
     }
 
@@ -303,9 +299,9 @@ impl Subjects {
         if let Some(key) = self.cache.get(&name) {
             return Ok(key.clone());
         }
-        let key = self.find_or_make(&name)?;
-        self.unstamped.push(name.clone());
-        self.cache.insert(name, key.clone());
+        let current = self.find_or_make(&name)?;
+        let key = current.key.clone();
+        self.cache.insert(name, current);
         Ok(key)
     }
 }
