@@ -10,7 +10,7 @@ use sealtrail_schemas::names::Chain;
 use sealtrail_schemas::record::{Kind, Record};
 use sealtrail_storage::segment::Leaf;
 
-use crate::{Custodian, CustodyError, Result, refuse};
+use crate::{Custodian, CustodyError, Reach, Result, refuse};
 
 fn pass(gate: &Gate, orders: &[Due], rows: &[SealedRow]) -> Result<Vec<Cleared<Victim>>> {
     let pass_one = |order: &Due| match gate.pass(Victim::with_rows(order.clone(), rows.to_vec())) {
@@ -54,7 +54,8 @@ impl Examination<'_> {
     /// Looks at every row. Within the times of these holds it trusts no statistics to find them.
     fn look(&mut self, doubts: &[&Cover]) -> Result<()> {
         // Kafka comes first, so that a row on its way from there to the archive is not missed.
-        self.look_underway()?;
+        // Without doubts it waits for no assembler: after a failover, erasures are repeated while none runs.
+        self.look_underway(if doubts.is_empty() { Reach::Assembled } else { Reach::Sent })?;
         let ours =
             Search::all(self.custodian.trail()).with(Leaf::Subject, self.tokens.iter().copied());
         let within =
@@ -67,14 +68,14 @@ impl Examination<'_> {
         Ok(())
     }
 
-    fn look_underway(&mut self) -> Result<()> {
+    fn look_underway(&mut self, reach: Reach) -> Result<()> {
         let Custodian { keys, pipeline, .. } = self.custodian;
         let (trail, now) = (self.custodian.trail(), self.custodian.now().as_microsecond());
         let still_seals = |due: &Due| {
             due.event.iter().any(|event| event.streamed && now < event.open_until)
                 && due.tokens.iter().any(|token| self.tokens.contains(token.as_str()))
         };
-        if keys.subjects(trail)?.due()?.iter().any(still_seals) {
+        if reach == Reach::Sent && keys.subjects(trail)?.due()?.iter().any(still_seals) {
             return refuse(
                 "an erasure by rule is still taking in its events; try again after erase_delay",
             );
@@ -88,7 +89,7 @@ impl Examination<'_> {
             return Ok(());
         };
         let mut noted = Ok(());
-        pipeline.underway(trail, &mut |record| {
+        pipeline.underway(trail, reach, &mut |record| {
             if noted.is_ok() {
                 noted = self.note(record);
             }

@@ -75,10 +75,20 @@ fn refuse<T>(reason: impl Into<String>) -> Result<T> {
     Err(CustodyError::Refused(reason.into()))
 }
 
+/// How far back towards the senders a look at the pipeline goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// To the records that there are.
+    Assembled,
+    /// To every message that has been sent, which takes an assembler that keeps up.
+    Sent,
+}
+
 /// The way from a trail's senders to its archive.
 pub trait Pipeline {
-    /// Gives `visit` every record that has been sent and is not archived yet, or fails.
-    fn underway(&self, trail: &str, visit: &mut dyn FnMut(&Record<'_>)) -> Result<()>;
+    /// Gives `visit` every record within reach that is not archived yet, or fails.
+    fn underway(&self, trail: &str, reach: Reach, visit: &mut dyn FnMut(&Record<'_>))
+    -> Result<()>;
 }
 
 /// Someone who acts on one trail, for a reason.

@@ -10,7 +10,7 @@ use sealtrail_schemas::names::{Chain, canonical_topic};
 use sealtrail_schemas::record::Record;
 use sealtrail_storage::store::StoreError;
 
-use crate::{Pipeline, Result, refuse};
+use crate::{Pipeline, Reach, Result, refuse};
 
 /// How long the assembler gets to catch up with what has been sent.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -26,8 +26,13 @@ pub struct Topics<'a> {
 }
 
 impl Pipeline for Topics<'_> {
-    /// Reads from each partition's head up to the end that the raw topic has now.
-    fn underway(&self, trail: &str, visit: &mut dyn FnMut(&Record<'_>)) -> Result<()> {
+    /// Reads from each partition's head up to the end that the raw or the canonical topic has now.
+    fn underway(
+        &self,
+        trail: &str,
+        reach: Reach,
+        visit: &mut dyn FnMut(&Record<'_>),
+    ) -> Result<()> {
         let Self { kafka, raw, keys: ReadingKeys { archive, keyring, .. } } = self;
         let fault = |fault: KafkaFault| {
             StoreError::Failed(format!("cannot see what is still in Kafka: {fault}"))
@@ -43,8 +48,8 @@ impl Pipeline for Topics<'_> {
             let sent = bounds(&inspector, &raw, number).map_err(fault)?;
             let head = archive.end(trail, Chain::Partition(number))?.head.map(|head| head.summary);
             // The newest branch of the raw topic, and how far that is assembled.
-            let reach = |topic: TopicId, to| Some((topic.branch_of(raw_facts.id)?, to));
-            let mut reached = head.as_ref().and_then(|it| reach(it.raw.topic, it.raw.to));
+            let extent = |topic: TopicId, to| Some((topic.branch_of(raw_facts.id)?, to));
+            let mut reached = head.as_ref().and_then(|it| extent(it.raw.topic, it.raw.to));
             let mut next = 0;
             if let Some(head) =
                 head.map(|it| it.canonical).filter(|it| it.topic == canonical_facts.id)
@@ -62,7 +67,7 @@ impl Pipeline for Topics<'_> {
                         Err(MacError::Forged) => return Ok(()),
                         checked => checked.map_err(|error| KafkaFault(error.to_string()))?,
                     };
-                    reached = reached.max(reach(message.coverage.topic, message.coverage.to));
+                    reached = reached.max(extent(message.coverage.topic, message.coverage.to));
                     message
                         .record
                         .and_then(|body| Record::decode(body).ok())
@@ -77,6 +82,9 @@ impl Pipeline for Topics<'_> {
                     return refuse(format!(
                         "{canonical} has a batch that cannot be unpacked; try again once later events are archived"
                     ));
+                }
+                if reach == Reach::Assembled {
+                    break;
                 }
                 next = held.end;
                 let assembled = reached.map_or(0, |(_, to)| to).max(sent.start);

@@ -169,6 +169,8 @@ fn a_hold_on_a_subject_covers_a_row_in_which_only_a_later_profile_finds_it() {
         site.kcat("raw", lines([shared].into_iter().chain(alone)));
         eventually("they are assembled", || site.canonical_records().len() == 3);
         drop(assembler);
+        // A hold on a subject does not make an erasure wait for this to be assembled.
+        site.kcat("raw", lines([json!({"at": at, "who": "case-4"})]));
         let profile = fs::read_to_string(site.path("own.toml")).unwrap();
         site.write("own.toml", profile.replace("subject = 'who'", "subjects = ['who', 'other']"));
         site.run("hold place --trail TRAIL --subject case-2 --reason lawsuit").ok();

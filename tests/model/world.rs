@@ -7,7 +7,9 @@ use bytes::Bytes;
 use jiff::{SignedDuration, Timestamp};
 use sealtrail_archiver::{CanonicalFollower, Wanted};
 use sealtrail_assembler::{Assembler, Input, Partition, TrailKeys};
-use sealtrail_custody::{Custodian, CustodyError, Pipeline, Rotation, Whom, prepare_subjects};
+use sealtrail_custody::{
+    Custodian, CustodyError, Pipeline, Reach, Rotation, Whom, prepare_subjects,
+};
 use sealtrail_evidence::summary::LockMode;
 use sealtrail_evidence::verify::Finding;
 use sealtrail_import::{Import, Source, Target};
@@ -115,8 +117,13 @@ pub struct World<'a> {
 }
 
 impl Pipeline for World<'_> {
-    fn underway(&self, _: &str, visit: &mut dyn FnMut(&Record<'_>)) -> Result<(), CustodyError> {
-        if self.has_backlog() {
+    fn underway(
+        &self,
+        _: &str,
+        reach: Reach,
+        visit: &mut dyn FnMut(&Record<'_>),
+    ) -> Result<(), CustodyError> {
+        if reach == Reach::Sent && self.has_backlog() {
             return Err(CustodyError::Refused("some events are not assembled".into()));
         }
         self.unarchived().for_each(|record| visit(&record));

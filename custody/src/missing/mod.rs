@@ -24,7 +24,7 @@ use sealtrail_storage::segment::Leaf;
 
 use self::tally::{Likeness, Read, Tally, of_digest};
 pub(crate) use self::tally::{Mark, of_text};
-use crate::{Custodian, Result};
+use crate::{Custodian, Reach, Result};
 
 const DAY_MICROS: i64 = 86_400_000_000;
 /// Format 1 read some forms of time as dates outside these years, 2000 to 2199.
@@ -87,7 +87,7 @@ impl<'a> Custodian<'a> {
     pub fn contents(&'a self) -> Result<Contents<'a>> {
         let (trail, keyring, mut underway) = (self.trail(), self.target.keyring, Vec::new());
         if let Some(pipeline) = self.pipeline {
-            pipeline.underway(trail, &mut |record| underway.push(record.to_body()))?;
+            pipeline.underway(trail, Reach::Sent, &mut |record| underway.push(record.to_body()))?;
         }
         let mut profiles = self.keys.every_profile(trail)?;
         profiles.retain(|it| it.reference() != self.target.profile.reference());
